@@ -1,0 +1,154 @@
+"""A PyTensor graph that the kernels can call, kept in step with its data."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor.random.type import RandomType
+
+from pymc_hug.compilation import internals
+from pymc_hug.compilation.native import compile_native
+from pymc_hug.kernels.callback import Callback
+from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.pointer import HEADER, OK, SIZE, WRONG_SIZE, call
+
+
+class RandomGraphError(ValueError):
+    """The graph draws random numbers, so it is not a function of its inputs."""
+
+
+class CompiledFunction:
+    """The flattened, joined `outputs` as a function of the float64 vector `x`.
+
+    Parameters
+    ----------
+    x
+        A vector whose length is part of its type.
+    outputs
+        Tensors that depend on `x`, on shared variables and on `others`.
+    others
+        Further inputs, whose values `refresh` looks up by name.
+    rewrites
+        Names of PyTensor rewrites to include.
+    compile_kwargs
+        For `pytensor.function`. A ``mode`` that is not Numba's runs through a callback.
+    """
+
+    def __init__(
+        self,
+        x: Any,
+        outputs: Sequence[Any],
+        others: Sequence[Any] = (),
+        rewrites: Sequence[str] = (),
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
+        outputs = [pt.as_tensor(output).ravel().astype("float64") for output in outputs]
+        self._recipe = ([x, *others], outputs, tuple(rewrites), options)
+        if reason := self._build():
+            warnings.warn(
+                f"Numba cannot compile this graph ({reason}), so each evaluation goes through "
+                "Python. Results are the same, but slower. Give the Op a Numba implementation "
+                "to avoid this.",
+                stacklevel=2,
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_recipe": self._recipe}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Addresses mean nothing in another process.
+        self._recipe = state["_recipe"]
+        self._build()
+
+    def _build(self) -> str | None:
+        """Compile, and return the reason if Numba was wanted and could not be used."""
+        inputs, _, rewrites, options = self._recipe
+        mode, reason = options.get("mode") or "NUMBA", None
+        self.callback: Callback | None = None
+        if internals.is_numba(mode):
+            function = self._link(internals.rewriting_mode(mode, rewrites))
+            try:
+                self._native, self._sources = compile_native(function)
+            except Exception as error:  # Numba and each Op fail in ways of their own
+                mode, reason = None, str(error).strip().partition("\n")[0].partition(". ")[0]
+                reason = reason or type(error).__name__
+            else:
+                self._allocate(self._native.address)
+                return None
+        function = self._link(internals.running_mode(mode, rewrites))
+        self._sources = [spec.variable for spec in function.maker.inputs[1:]]
+        n_others = len(inputs) - 1
+        self.callback = Callback(
+            lambda x: np.concatenate(function(x, *self._arrays[:n_others])), inputs[0].type.shape[0]
+        )
+        self._allocate(self.callback.address)
+        return reason
+
+    def _link(self, mode: Any) -> Any:
+        inputs, outputs, _, options = self._recipe
+        borrowed = [pytensor.Out(output, borrow=True) for output in outputs]
+        function = pytensor.function(inputs, borrowed, **(options | {"mode": mode}))
+        if any(isinstance(used.type, RandomType) for used in internals.used_inputs(function)):
+            raise RandomGraphError("The graph draws random numbers each time it is evaluated.")
+        return function
+
+    def _allocate(self, address: int) -> None:
+        self._slots = np.cumsum([HEADER, *(1 + source.type.ndim for source in self._sources)])
+        self.handle = np.zeros(self._slots[-1], np.int64)
+        self.handle[0] = address
+        # The handle holds addresses only: these references keep the arrays alive.
+        self._arrays: list[Any] = [None] * len(self._sources)
+        self._seen: list[Any] = [None] * len(self._sources)
+        self._shared, self._named = [], []
+        for index, source in enumerate(self._sources):
+            if hasattr(source, "get_value"):
+                self._shared.append((index, internals.storage(source)))
+            elif hasattr(source, "data"):
+                self._bind(index, source.data)
+            else:
+                self._named.append((index, source.name))
+
+    def _bind(self, index: int, value: Any) -> None:
+        self._seen[index] = self._arrays[index] = value
+        if self.callback is None:
+            array = self._arrays[index] = np.require(value, self._sources[index].dtype, "CAE")
+            entries = slice(self._slots[index], self._slots[index + 1])
+            self.handle[entries] = (array.ctypes.data, *array.shape)
+
+    def refresh(self, values: Mapping[str, Any], force: bool = False) -> bool:
+        """Read the shared variables, and `others` from `values`. Say whether any changed.
+
+        A shared array that was edited in place is noticed only with `force`.
+        """
+        changed = force
+        for index, storage in self._shared:
+            if force or storage[0] is not self._seen[index]:
+                self._bind(index, storage[0])
+                changed = True
+        for index, name in self._named:
+            if force or not np.array_equal(values[name], self._seen[index]):
+                self._bind(index, np.array(values[name], self._sources[index].dtype))
+                changed = True
+        return changed
+
+    def guard(self) -> AbstractContextManager[None]:
+        """Surround each kernel call with this, so that Ctrl-C gets through a callback."""
+        return nullcontext() if self.callback is None else self.callback.guard()
+
+    def __call__(self, x: Array) -> Array:
+        """Evaluate from Python. Raises FloatingPointError if the graph raised."""
+        x = np.ascontiguousarray(x, np.float64)
+        status = WRONG_SIZE
+        while status == WRONG_SIZE:
+            out = np.empty(self.handle[SIZE])
+            with self.guard():
+                status = call(self.handle, x, out)
+        if status != OK:
+            cause = self.callback.error if self.callback else None
+            raise FloatingPointError(f"evaluation raised {cause!r}" if cause else "evaluation raised")
+        return out

@@ -1,0 +1,65 @@
+"""A PyTensor graph as machine code with the signature that the kernels call."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+from pytensor.tensor.type import TensorType
+
+from pymc_hug.compilation import internals
+from pymc_hug.kernels.pointer import CAPACITY, HEADER, OK, RAISED, SIZE, WRONG_SIZE
+
+_SIGNATURE = types.int32(
+    types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
+)
+
+
+@intrinsic
+def _pointer(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(address), generate
+
+
+def _source(arguments: list[Any], n_outputs: int) -> str:
+    """Code that views each argument where the handle says it is, and joins the outputs."""
+    views = [f"carray(x, {arguments[0].type.shape[0]})"]
+    slot = HEADER
+    for variable in arguments[1:]:
+        if not isinstance(variable.type, TensorType):
+            raise TypeError(f"{variable} is not a dense tensor")
+        shape = "".join(f"handle[{slot + 1 + axis}], " for axis in range(variable.ndim))
+        dtype = "bool_" if variable.dtype == "bool" else variable.dtype
+        views.append(f"carray(pointer(handle[{slot}]), ({shape}), np.{dtype})")
+        slot += 1 + variable.ndim
+    outputs = [f"output{index}" for index in range(n_outputs)]
+    copies = "".join(
+        f"""
+    for i in range({output}.size):
+        out[start + i] = {output}[i]
+    start += {output}.size"""
+        for output in outputs
+    )
+    return f"""
+def entry(x, out, handle):
+    try:
+        {", ".join(outputs)}, = graph({", ".join(views)})
+    except Exception:
+        return {RAISED}
+    handle[{SIZE}] = {" + ".join(f"{output}.size" for output in outputs)}
+    if handle[{SIZE}] != handle[{CAPACITY}]:
+        return {WRONG_SIZE}
+    start = 0{copies}
+    return {OK}
+"""
+
+
+def compile_native(function: Any) -> tuple[Any, list[Any]]:
+    """Return the compiled function, and the variables whose arrays its handle must list."""
+    graph, key, arguments = internals.jit_graph(function)
+    names = {"graph": graph, "carray": numba.carray, "pointer": _pointer, "np": np}
+    source = _source(arguments, len(function.maker.outputs))
+    return internals.compile_cfunc(source, _SIGNATURE, names, key), arguments[1:]

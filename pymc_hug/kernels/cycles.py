@@ -1,0 +1,113 @@
+"""One recorded draw: several cycles of a Hug and some Hops, in one compiled call."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hug.kernels.gauss_newton import hop_across
+from pymc_hug.kernels.hop import hop
+from pymc_hug.kernels.hug import hug
+from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.metric import Metric
+from pymc_hug.kernels.pointer import Handle
+from pymc_hug.kernels.reflection import copy, substeps
+from pymc_hug.kernels.state import Settings, find_normals, new_chain
+
+DIVERGENCE = 1000.0  # a change of log-density; PyMC's NUTS has the same limit
+_SECOND, _FOURTH = substeps(2), substeps(4)
+
+
+class Position(NamedTuple):
+    """What a chain carries from draw to draw. The kernels update these arrays in place."""
+
+    x: Array
+    values: Array
+    climb: Array  # one number: the direction of the next Hop
+
+
+class Kernel(NamedTuple):
+    """All that tuning decides."""
+
+    settings: Settings
+    metric: Metric
+    noise: Array  # each constraint's centre (first row) and deviation (second row)
+
+
+class Info(NamedTuple):
+    """Means over the cycles of a draw, but for the last three."""
+
+    acceptance_rate: float
+    hop_acceptance_rate: float
+    normal_fraction: float
+    fold_rate: float
+    level_error: float  # the largest in size
+    n_diverging: int
+    n_failed: int  # Hugs that met an evaluation that could not be used
+
+
+def cycle_cost(settings: Settings) -> int:
+    """Evaluations in one cycle: the midpoints, the end point and the Hops."""
+    midpoints = settings.n_bounces * (_FOURTH if settings.order == 4 else _SECOND).size
+    return midpoints + (midpoints > 0) + settings.n_hops
+
+
+@kernel
+def _run(
+    handle: Handle,
+    position: tuple[Array, Array, Array],
+    setting_values: tuple,
+    metric_arrays: tuple[Array, Array, Array],
+    noise: Array,
+    rng: np.random.Generator,
+    path: Array,
+) -> tuple[float, float, float, float, float, int, int]:
+    x, values, climb = position
+    settings, metric = Settings(*setting_values), Metric(*metric_arrays)
+    chain = new_chain(handle, metric, x, values)
+    n_cycles, n_hops = settings.n_cycles, settings.n_hops
+    if not find_normals(metric, chain.here, chain.m):
+        path[:, 0] = values[0]
+        path[:, 1:] = x
+        return 0.0, 0.0, 0.0, 0.0, 0.0, n_cycles, n_cycles
+    shares = (_FOURTH if settings.order == 4 else _SECOND).copy()
+    hugs = hops = normal = folds = level = 0.0
+    diverging = failed = 0
+    for cycle in range(n_cycles):
+        if settings.n_bounces > 0:
+            info = hug(chain, settings, shares, rng)
+            hugs += info.acceptance
+            normal += info.normal_fraction
+            folds += info.folded
+            failed += np.isnan(info.level_error)
+            diverging += not abs(info.level_error) <= DIVERGENCE
+            if abs(info.level_error) > abs(level):
+                level = info.level_error
+        for _ in range(n_hops):
+            if chain.m > 0:
+                hops += hop_across(chain, settings, noise, rng)
+            else:
+                acceptance, climb[0] = hop(chain, settings, climb[0], rng)
+                hops += acceptance
+        if cycle < path.shape[0]:
+            path[cycle, 0] = values[0]
+            copy(path[cycle, 1:], x)
+    # A move that is left out is the identity, which is always accepted.
+    hug_rate = hugs / n_cycles if settings.n_bounces else 1.0
+    hop_rate = hops / (n_cycles * n_hops) if n_hops else 1.0
+    return hug_rate, hop_rate, normal / n_cycles, folds / n_cycles, level, diverging, failed
+
+
+_NO_PATH = np.empty((0, 1))
+
+
+def run_cycles(
+    handle: Handle,
+    position: Position,
+    tuned: Kernel,
+    rng: np.random.Generator,
+    path: Array = _NO_PATH,
+) -> Info:
+    """Advance `position` by one draw. Row i of `path`, if there is one, gets cycle i's ℓ and x."""
+    # Numba recognises plain tuples in C, and named ones in Python at several times the cost.
+    settings, metric, noise = tuned
+    return Info(*_run(handle, position[:], settings[:], metric[:], noise, rng, path))

@@ -1,0 +1,54 @@
+"""The linear map A from whitened coordinates, in which every move is made, to the model's."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.reflection import add, dot
+
+
+class Metric(NamedTuple):
+    """A = diag(scale) (I + Uᵀ diag(stretch - 1) U), where U has orthonormal rows.
+
+    One form serves all metrics: a diagonal one has no directions, and a dense one has d.
+    """
+
+    scale: Array
+    directions: Array
+    stretch: Array
+
+    def covariance(self) -> Array:
+        """A Aᵀ, as a d by d array."""
+        inner = (self.directions.T * (self.stretch**2 - 1)) @ self.directions
+        return (inner + np.eye(self.scale.size)) * np.outer(self.scale, self.scale)
+
+
+def diagonal(scale: Array) -> Metric:
+    return Metric(scale, np.empty((0, scale.size)), np.empty(0))
+
+
+@kernel
+def whiten(metric: Metric, gradient: Array, out: Array) -> None:
+    """out = Aᵀ gradient."""
+    scale, directions, stretch = metric
+    for i in range(out.size):
+        out[i] = scale[i] * gradient[i]
+    for k in range(stretch.size):
+        add(out, (stretch[k] - 1.0) * dot(out, directions[k]), directions[k])
+
+
+@kernel
+def drift(metric: Metric, x: Array, time: float, v: Array, scratch: Array) -> None:
+    """x += time * A v."""
+    scale, directions, stretch = metric
+    if stretch.size == 0:
+        for i in range(x.size):
+            x[i] += time * scale[i] * v[i]
+        return
+    for i in range(x.size):
+        scratch[i] = v[i]
+    for k in range(stretch.size):
+        add(scratch, (stretch[k] - 1.0) * dot(v, directions[k]), directions[k])
+    for i in range(x.size):
+        x[i] += time * scale[i] * scratch[i]

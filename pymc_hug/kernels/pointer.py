@@ -1,0 +1,66 @@
+"""How a kernel calls a model's function.
+
+A function reaches a kernel as a *handle*, an int64 array. Its header is laid out below;
+after the header come the address and shape of each array that the function reads. The
+function has the C signature ``int32 f(double *x, double *out, int64 *handle)`` and returns
+a status. Because a handle is only integers, one cached kernel serves every model.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from pymc_hug.kernels.jit import Array, kernel
+
+Handle = NDArray[np.int64]
+
+ADDRESS = 0
+CAPACITY = 1  # the length of `out`
+SIZE = 2  # the length of the last result
+CALLS = 3  # evaluations so far
+FAILURES = 4  # of those, how many raised or were not finite
+HEADER = 5
+
+OK, RAISED, WRONG_SIZE = 0, 1, 2
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, x: Any, out: Any, handle: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[1:], arguments[1:], strict=True)
+        ]
+        prototype = ir.FunctionType(ir.IntType(32), [pointer.type for pointer in pointers])
+        return builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), pointers)
+
+    return types.int32(address, x, out, handle), generate
+
+
+@kernel
+def call(handle: Handle, x: Array, out: Array) -> int:
+    """Write the function's value at `x` to `out`, and return the status.
+
+    Every evaluation passes through here, which is what makes the count complete.
+    Both arrays must be contiguous.
+    """
+    handle[CALLS] += 1
+    handle[CAPACITY] = out.size
+    return _call(handle[ADDRESS], x, out, handle)  # type: ignore[call-arg]
+
+
+@kernel
+def evaluate(handle: Handle, x: Array, out: Array) -> bool:
+    """Like `call`, but say whether `out` now holds a finite result."""
+    if call(handle, x, out) == OK:
+        total = 0.0
+        for i in range(out.size):
+            total += 0.0 * out[i]
+        if total == 0.0:
+            return True
+    handle[FAILURES] += 1
+    return False

@@ -1,0 +1,108 @@
+"""The normal space of m constraints, and the reflection in it. Nothing here is n by n."""
+
+import math
+
+import numpy as np
+
+from pymc_hug.kernels.jit import Array, kernel
+
+# A row counts as dependent when less than this share of it is outside the span of the others.
+RANK_TOLERANCE = 1e-13
+
+
+@kernel
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def add(target: Array, factor: float, source: Array) -> None:
+    """target += factor * source, with no temporary."""
+    for i in range(target.size):
+        target[i] += factor * source[i]
+
+
+@kernel
+def copy(target: Array, source: Array) -> None:
+    """target[:] = source, without the overlap check that makes that slow in Numba."""
+    for i in range(target.size):
+        target[i] = source[i]
+
+
+@kernel
+def normalise(row: Array) -> float:
+    """Scale `row` to length one, and return the length that it had."""
+    unit, square = 1.0, dot(row, row)
+    if not 1e-200 < square < 1e200:
+        unit = 0.0
+        for i in range(row.size):
+            unit = max(unit, abs(row[i]))
+        if unit == 0.0:
+            return 0.0
+        for i in range(row.size):
+            row[i] /= unit
+        square = dot(row, row)
+    length = math.sqrt(square)
+    inverse = 1.0 / length
+    for i in range(row.size):
+        row[i] *= inverse
+    return unit * length
+
+
+@kernel
+def factorise(rows: Array, lower: Array) -> bool:
+    """The QR factorisation of Jᵀ: overwrite J in `rows` with Q, where J = `lower` Q.
+
+    Returns False if J lacks full rank. This is Gram-Schmidt with a second pass after
+    cancellation, which keeps Q orthonormal to rounding however ill-conditioned J is.
+    """
+    for i in range(rows.shape[0]):
+        row = rows[i]
+        original = length = normalise(row)
+        for j in range(i):
+            lower[i, j] = lower[j, i] = 0.0
+        for _ in range(2 if i else 0):
+            for j in range(i):
+                overlap = dot(row, rows[j])
+                add(row, -overlap, rows[j])
+                lower[i, j] += length * overlap
+            left = normalise(row)
+            length *= left
+            if left > 0.5:
+                break
+        if not RANK_TOLERANCE * original < length < np.inf:
+            return False
+        lower[i, i] = length
+    return True
+
+
+@kernel
+def shrink_normal(v: Array, basis: Array, amount: float) -> float:
+    """v -= amount * N v, and return ‖N v‖² as it was. The rows of `basis` are orthonormal."""
+    square = 0.0
+    for i in range(basis.shape[0]):
+        overlap = dot(v, basis[i])
+        add(v, -amount * overlap, basis[i])
+        square += overlap * overlap
+    return square
+
+
+@kernel
+def reflect(v: Array, basis: Array) -> float:
+    """v = (I - 2N) v, and return ‖N v‖²."""
+    return shrink_normal(v, basis, 2.0)
+
+
+def substeps(order: int) -> Array:
+    """The share of one step that each of its bounces takes.
+
+    Two bounces make a symmetric map of order two, so Suzuki's five weights, each applied
+    to a pair, give order four.
+    """
+    if order == 2:
+        return np.ones(1)
+    s = 1 / (4 - 4 ** (1 / 3))
+    return np.repeat([s, s, 1 - 4 * s, s, s], 2) / 2

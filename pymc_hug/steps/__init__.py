@@ -1,0 +1,1 @@
+"""The step methods: argument checks, hooks, statistics and state for PyMC."""
