@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.pointer import CAPACITY, OK, RAISED, SIZE, WRONG_SIZE
+from pymc_hug.kernels.pointer import ADDRESS, CAPACITY, HEADER, OK, RAISED, SIZE, WRONG_SIZE
 
 _PROTOTYPE = ctypes.CFUNCTYPE(
     ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.POINTER(ctypes.c_int64)
@@ -31,6 +31,8 @@ class Callback:
         self.error: Exception | None = None
         self._pointer = _PROTOTYPE(self._entry)
         self.address = int(ctypes.cast(self._pointer, ctypes.c_void_p).value or 0)
+        self.handle = np.zeros(HEADER, np.int64)
+        self.handle[ADDRESS] = self.address
 
     def _entry(self, x_address: int, out_address: int, handle: Any) -> int:
         if self._interrupt is not None:

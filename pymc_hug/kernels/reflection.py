@@ -53,7 +53,7 @@ def normalise(row: Array) -> float:
 
 
 @kernel
-def factorise(rows: Array, lower: Array) -> bool:
+def factorise(rows: Array, lower: Array, tolerance: float) -> bool:
     """The QR factorisation of Jᵀ: overwrite J in `rows` with Q, where J = `lower` Q.
 
     Returns False if J lacks full rank. This is Gram-Schmidt with a second pass after
@@ -73,7 +73,7 @@ def factorise(rows: Array, lower: Array) -> bool:
             length *= left
             if left > 0.5:
                 break
-        if not RANK_TOLERANCE * original < length < np.inf:
+        if not tolerance * original < length < np.inf:
             return False
         lower[i, i] = length
     return True

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.metric import Metric, whiten
 from pymc_hug.kernels.pointer import Handle, evaluate
-from pymc_hug.kernels.reflection import copy, factorise
+from pymc_hug.kernels.reflection import RANK_TOLERANCE, copy, factorise
 
 
 class Settings(NamedTuple):
@@ -76,7 +76,7 @@ def find_normals(metric: Metric, site: Site, m: int) -> bool:
     first = 1 + d + m if m else 1
     for i in range(basis.shape[0]):
         whiten(metric, values[first + i * d : first + (i + 1) * d], basis[i])
-    if factorise(basis, lower):
+    if factorise(basis, lower, RANK_TOLERANCE):
         return True
     lower[0, 0] = 0.0
     for i in range(d):

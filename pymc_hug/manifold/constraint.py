@@ -1,0 +1,188 @@
+"""The function whose level sets are followed, with its first two derivatives."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+
+from pymc_hug import checks
+from pymc_hug.compilation import graphs
+from pymc_hug.compilation.function import CompiledFunction
+from pymc_hug.kernels.callback import Callback
+from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.reflection import RANK_TOLERANCE
+from pymc_hug.manifold import differences
+
+
+def place(x: Array) -> str:
+    return f"x = {np.array2string(x, precision=6, separator=', ', threshold=12)}"
+
+
+class Constraint:
+    """A smooth function f: Rⁿ → Rᵐ, with 0 < m < n.
+
+    Parameters
+    ----------
+    f
+        Maps a vector of length n to a scalar, or to a vector of length m.
+    jacobian
+        Maps x to the m by n Jacobian; for m = 1 a gradient will do.
+    hvp
+        Maps x and w to the m by n matrix H(x)[w, ·], whose row i is the Hessian of
+        constraint i times w.
+
+    Notes
+    -----
+    A missing derivative is taken by differences, with steps of 2⁻¹² max(1, |xᵢ|). The
+    functions of this module test derivatives against f where a path starts and ends.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[Array], ArrayLike],
+        jacobian: Callable[[Array], ArrayLike] | None = None,
+        hvp: Callable[[Array, Array], ArrayLike] | None = None,
+    ) -> None:
+        for name, given in {"f": f, "jacobian": jacobian, "hvp": hvp}.items():
+            if not callable(given) and (given is not None or name == "f"):
+                raise TypeError(f"{name} must be a function, not {type(given).__name__}.")
+        self._f, self._jacobian, self._hvp = f, jacobian, hvp
+        self._n: int | None = None
+        # Differences leave noise that would pass for an independent row.
+        self._rank_tolerance = 1e-9 if jacobian is None else RANK_TOLERANCE
+
+    @staticmethod
+    def from_pytensor(fn: Callable[[Any], Any], n: int) -> "Constraint":
+        """A constraint with exact, compiled derivatives.
+
+        `fn` maps a PyTensor vector of length `n` to a scalar or a vector.
+        """
+        return _CompiledConstraint(fn, checks.integer("n", n, 2))
+
+    def f(self, x: ArrayLike) -> Array:
+        """The m values at `x`."""
+        x = checks.vector("x", x, self._n)
+        values = np.atleast_1d(_finite("f", self._f(x.copy()), x))
+        if values.ndim > 1:
+            raise ValueError(f"f must return a scalar or a vector, not shape {values.shape}.")
+        if not 0 < values.size < x.size:
+            raise ValueError(
+                f"f gives m = {values.size} constraints on n = {x.size} unknowns. A level set "
+                "to move along needs 0 < m < n."
+            )
+        return values
+
+    def jacobian(self, x: ArrayLike) -> Array:
+        """The m by n Jacobian at `x`."""
+        x = checks.vector("x", x, self._n)
+        if self._jacobian is None:
+            return differences.jacobian(self.f, x)
+        return _matrix("jacobian", self._jacobian(x.copy()), x)
+
+    def hvp(self, x: ArrayLike, w: ArrayLike) -> Array:
+        """The m by n matrix H(x)[w, ·]."""
+        x = checks.vector("x", x, self._n)
+        w = checks.vector("w", w, x.size)
+        if self._hvp is None:
+            return differences.derivative(self.jacobian, x, w)
+        return _matrix("hvp", self._hvp(x.copy(), w), x)
+
+    def _verify(self, x: Array, second: bool = False) -> None:
+        """Raise unless the Jacobian, and with `second` the Hessian product, agree with f."""
+        m, jacobian, w = self.f(x).size, self.jacobian(x), differences.probe(x)
+        _has_rows("jacobian", jacobian, m)
+        size = np.linalg.norm(jacobian * np.maximum(1.0, np.abs(x)), axis=1)
+        if differences.contradicts(self.f, x, jacobian @ w, 1e-4 * size):
+            raise ValueError(
+                f"Differences of f are unreliable at {place(x)}. Give a jacobian, or rescale x "
+                "so that f changes over distances near 1."
+                if self._jacobian is None
+                else f"jacobian is inconsistent with differences of f at {place(x)}. Correct it, "
+                "or leave it out."
+            )
+        if second and self._hvp is not None:
+            product = _has_rows("hvp", self.hvp(x, w), m)
+            tolerance = 1e-4 * np.linalg.norm(product, axis=1) + 1e-7 * size
+            if differences.contradicts(self.jacobian, x, product, tolerance[:, None]):
+                raise ValueError(
+                    f"hvp is inconsistent with differences of the Jacobian at {place(x)}. "
+                    "Correct it, or leave it out."
+                )
+
+    def _pointers(self, n: int) -> tuple[Callback | CompiledFunction, ...]:
+        """f and its Jacobian, as the kernels call them."""
+        return Callback(self.f, n), Callback(self.jacobian, n)
+
+
+class _CompiledConstraint(Constraint):
+    def __init__(self, fn: Callable[[Any], Any], n: int) -> None:
+        super().__init__(self._values, self._slopes, self._products)
+        self._n = n
+        self._x = pt.vector("x", dtype="float64", shape=(n,))
+        values = pt.as_tensor(fn(self._x))
+        if values.ndim > 1:
+            raise ValueError(f"fn must return a scalar or a vector, not {values.ndim} axes.")
+        (values,) = graphs.stabilise([pt.atleast_1d(values).astype("float64")])
+        try:
+            self._jacobian_graph = graphs.jacobian(values, [self._x])
+        except graphs.NO_GRADIENT as error:
+            raise ValueError(
+                f"fn has no gradient ({error}). Use Constraint(f), which takes differences."
+            ) from error
+        self._compiled = tuple(CompiledFunction(self._x, [g]) for g in (values, self._jacobian_graph))
+
+    @cached_property
+    def _compiled_hvp(self) -> CompiledFunction:
+        w = self._x.type()
+        product = graphs.jacobian((self._jacobian_graph * w).sum(axis=1), [self._x])
+        return CompiledFunction(*graphs.flatten_inputs([product], [self._x, w], [w.type.shape] * 2))
+
+    def _values(self, x: Array) -> Array:
+        return _evaluate(self._compiled[0], x)
+
+    def _slopes(self, x: Array) -> Array:
+        return _evaluate(self._compiled[1], x).reshape(-1, x.size)
+
+    def _products(self, x: Array, w: Array) -> Array:
+        return _evaluate(self._compiled_hvp, np.concatenate([x, w])).reshape(-1, x.size)
+
+    def _verify(self, x: Array, second: bool = False) -> None:
+        """Derivatives from the graph agree with it."""
+
+    def _pointers(self, n: int) -> tuple[Callback | CompiledFunction, ...]:
+        for function in self._compiled:
+            function.refresh({}, force=True)
+        return self._compiled
+
+
+def _evaluate(function: CompiledFunction, x: Array) -> Array:
+    function.refresh({}, force=True)
+    try:
+        return function(x)
+    except FloatingPointError as error:
+        raise ValueError(f"The constraint's {error} at {place(x)}.") from error
+
+
+def _finite(name: str, result: ArrayLike, x: Array) -> Array:
+    if np.iscomplexobj(result):
+        raise ValueError(f"{name} is complex at {place(x)}.")
+    array = np.array(result, dtype=np.float64, order="C")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite (NaN or infinity) at {place(x)}.")
+    return array
+
+
+def _matrix(name: str, result: ArrayLike, x: Array) -> Array:
+    matrix = np.atleast_2d(_finite(name, result, x))
+    if matrix.shape[1:] != x.shape:
+        raise ValueError(f"{name} must return shape (m, {x.size}), not {np.shape(result)}.")
+    return matrix
+
+
+def _has_rows(name: str, matrix: Array, m: int) -> Array:
+    if len(matrix) != m:
+        raise ValueError(f"{name} must return shape {m, matrix.shape[1]}, not {matrix.shape}.")
+    return matrix

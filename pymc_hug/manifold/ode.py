@@ -1,0 +1,95 @@
+"""The differential equation that Hug approximates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import solve_ivp
+
+from pymc_hug import checks
+from pymc_hug.kernels.jit import Array
+from pymc_hug.manifold.constraint import Constraint, place
+from pymc_hug.manifold.geometry import Geometry
+
+
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """The ODE's solution, with a row for each time.
+
+    Attributes
+    ----------
+    t, x, v : ndarray
+        Time, position and velocity.
+    v_tangent, v_normal : ndarray
+        v∥ and v⊥, whose sum is v.
+    """
+
+    t: Array
+    x: Array
+    v: Array
+    v_tangent: Array
+    v_normal: Array
+
+    def __repr__(self) -> str:
+        return f"Solution(x of shape {self.x.shape}, t from {self.t[0]:g} to {self.t[-1]:g})"
+
+
+def field(c: Constraint, x: Array, v: Array) -> tuple[Array, Array]:
+    """ẋ = v∥ and v̇ = N′∥[w] v⊥ - N′⊥[w] v∥, where w = v∥ - v⊥."""
+    geometry = Geometry(c, x)
+    normal = geometry.normal(v)
+    tangent = v - normal
+    product, inverse = c.hvp(x, tangent - normal), geometry.pseudoinverse()
+    return tangent, geometry.tangent(normal @ inverse @ product) - inverse @ (product @ tangent)
+
+
+def solve_ode(
+    c: Constraint,
+    x0: ArrayLike,
+    v0: ArrayLike,
+    t: ArrayLike,
+    *,
+    method: str = "DOP853",
+    rtol: float = 1e-12,
+    atol: float = 1e-12,
+) -> Solution:
+    """Solve the limiting ODE, which is at `x0` and `v0` at time zero.
+
+    The times `t` may have any order and sign. `method`, `rtol` and `atol` go to
+    `scipy.integrate.solve_ivp`. Raises RuntimeError if the solver fails.
+    """
+    x0 = checks.vector("x0", x0)
+    n = x0.size
+    start = np.concatenate([x0, checks.vector("v0", v0, n)])
+    t = checks.vector("t", np.atleast_1d(t))
+    if t.size == 0:
+        raise ValueError("t must hold at least one time.")
+    checks.fits_in_memory(8 * t.size * n, f"A solution at {t.size:,} times", "Ask for fewer.")
+    Geometry(c, x0)
+    c._verify(x0, second=True)
+    last = [0.0, x0]
+
+    def rates(time: float, state: Array) -> Array:
+        last[:] = time, state[:n]
+        try:
+            return np.concatenate(field(c, state[:n], state[n:]))
+        except ValueError as error:
+            raise ValueError(f"The ODE stopped at t = {time:g}. {error}") from error
+
+    states = np.tile(start, (t.size, 1))
+    for sign in (1, -1):
+        times, index = np.unique(sign * t[sign * t > 0], return_inverse=True)
+        if times.size == 0:
+            continue
+        span = (0.0, sign * times[-1])
+        result = solve_ivp(rates, span, start, method, sign * times, rtol=rtol, atol=atol)
+        if not result.success:
+            raise RuntimeError(
+                f"The ODE solver failed near t = {last[0]:g}, {place(np.asarray(last[1]))}: "
+                f"{result.message} The level set may be singular there; if not, raise rtol."
+            )
+        states[sign * t > 0] = result.y.T[index]
+        c._verify(result.y[:n, -1], second=True)
+    x, v = states[:, :n], states[:, n:]
+    normal = np.array([Geometry(c, state[:n]).normal(state[n:]) for state in states])
+    return Solution(t, x, v, v - normal, normal)
