@@ -53,7 +53,7 @@ def from_covariance(covariance: Array) -> Metric:
     scale = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     if values[0] <= 1e-15 * values[-1]:
-        raise ValueError("not positive definite")
+        raise ValueError("metric must be a covariance, but it is not positive definite.")
     return _assemble(1.0, vectors.T, 0.5 * np.log(values), values != 1)._replace(scale=scale)
 
 

@@ -150,5 +150,7 @@ class CompiledFunction:
                 status = call(self.handle, x, out)
         if status != OK:
             cause = self.callback.error if self.callback else None
-            raise FloatingPointError(f"evaluation raised {cause!r}" if cause else "evaluation raised")
+            raise FloatingPointError(
+                f"evaluation raised {cause!r}" if cause else "evaluation raised"
+            )
         return out

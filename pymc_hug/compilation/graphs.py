@@ -1,12 +1,14 @@
 """The graphs that get compiled: derivatives with respect to one flat vector."""
 
 import math
+import traceback
 from collections.abc import Sequence
 from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 
 from pymc_hug.compilation.internals import rewrite_pregrad
@@ -50,3 +52,9 @@ def jacobian(vector: Any, variables: Sequence[Any]) -> Any:
     rows = vectorize_graph(row, {weights: pt.eye(size, dtype=vector.dtype)})
     # A row that does not depend on the weights is zero, and was not given a batch axis.
     return rows if rows.ndim == 2 else pt.zeros((size, row.shape[0]))
+
+
+def op_without_gradient(error: Exception) -> str | None:
+    """The name of the Op whose method raised `error`, which PyTensor's message may lack."""
+    owners = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return next((str(owner) for owner in reversed(owners) if isinstance(owner, Op)), None)

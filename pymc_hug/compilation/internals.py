@@ -17,6 +17,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.variable import TensorConstant
 
 __all__ = [
@@ -43,7 +44,9 @@ class _NoLinker(NumbaLinker):
 
 def bounds_rewrite(check_bounds: bool) -> str:
     """The name of PyMC's rewrite that turns parameter checks into -inf, or drops them."""
-    return "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
+    return (
+        "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
+    )
 
 
 def is_numba(mode: Any) -> bool:
@@ -106,3 +109,9 @@ def compile_cfunc(source: str, signature: Any, names: dict[str, Any], key: str |
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
         return numba.cfunc(signature, cache=key is not None)(entry)
+
+
+def normal_parameters(rv: Any) -> Sequence[Any] | None:
+    """The mean and sigma of a Normal variable, from `pymc` or `pymc.dims`; otherwise None."""
+    op = rv.owner.op
+    return rv.owner.inputs[-2:] if isinstance(getattr(op, "core_op", op), NormalRV) else None

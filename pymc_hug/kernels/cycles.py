@@ -1,20 +1,24 @@
 """One recorded draw: several cycles of a Hug and some Hops, in one compiled call."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.gauss_newton import hop_across
 from pymc_hug.kernels.hop import hop
 from pymc_hug.kernels.hug import hug
 from pymc_hug.kernels.jit import Array, kernel
-from pymc_hug.kernels.metric import Metric
-from pymc_hug.kernels.pointer import Handle
+from pymc_hug.kernels.leapfrog import leapfrog
+from pymc_hug.kernels.metric import Metric, diagonal
+from pymc_hug.kernels.pointer import FAILURES, Handle
 from pymc_hug.kernels.reflection import copy, substeps
 from pymc_hug.kernels.state import Settings, find_normals, new_chain
 
 DIVERGENCE = 1000.0  # a change of log-density; PyMC's NUTS has the same limit
 _SECOND, _FOURTH = substeps(2), substeps(4)
+BOUNCES = {2: _SECOND.size, 4: _FOURTH.size}  # in one step of each order
 
 
 class Position(NamedTuple):
@@ -34,20 +38,22 @@ class Kernel(NamedTuple):
 
 
 class Info(NamedTuple):
-    """Means over the cycles of a draw, but for the last three."""
+    """Means over the cycles of a draw, but for the last two."""
 
     acceptance_rate: float
     hop_acceptance_rate: float
     normal_fraction: float
     fold_rate: float
     level_error: float  # the largest in size
-    n_diverging: int
-    n_failed: int  # Hugs that met an evaluation that could not be used
+    diverging: bool
+
+
+AT_REST = Info(0.0, 0.0, 0.0, 0.0, 0.0, False)
 
 
 def cycle_cost(settings: Settings) -> int:
     """Evaluations in one cycle: the midpoints, the end point and the Hops."""
-    midpoints = settings.n_bounces * (_FOURTH if settings.order == 4 else _SECOND).size
+    midpoints = settings.n_bounces * BOUNCES[settings.order]
     return midpoints + (midpoints > 0) + settings.n_hops
 
 
@@ -60,26 +66,26 @@ def _run(
     noise: Array,
     rng: np.random.Generator,
     path: Array,
-) -> tuple[float, float, float, float, float, int, int]:
+) -> tuple[float, float, float, float, float, bool]:
     x, values, climb = position
     settings, metric = Settings(*setting_values), Metric(*metric_arrays)
     chain = new_chain(handle, metric, x, values)
     n_cycles, n_hops = settings.n_cycles, settings.n_hops
     if not find_normals(metric, chain.here, chain.m):
-        path[:, 0] = values[0]
-        path[:, 1:] = x
-        return 0.0, 0.0, 0.0, 0.0, 0.0, n_cycles, n_cycles
+        handle[FAILURES] += 1
+        for row in path:
+            copy(row, x)
+        return 0.0, 0.0, 0.0, 0.0, 0.0, True
     shares = (_FOURTH if settings.order == 4 else _SECOND).copy()
     hugs = hops = normal = folds = level = 0.0
-    diverging = failed = 0
+    diverging = False
     for cycle in range(n_cycles):
         if settings.n_bounces > 0:
             info = hug(chain, settings, shares, rng)
             hugs += info.acceptance
             normal += info.normal_fraction
             folds += info.folded
-            failed += np.isnan(info.level_error)
-            diverging += not abs(info.level_error) <= DIVERGENCE
+            diverging |= not abs(info.level_error) <= DIVERGENCE
             if abs(info.level_error) > abs(level):
                 level = info.level_error
         for _ in range(n_hops):
@@ -89,12 +95,11 @@ def _run(
                 acceptance, climb[0] = hop(chain, settings, climb[0], rng)
                 hops += acceptance
         if cycle < path.shape[0]:
-            path[cycle, 0] = values[0]
-            copy(path[cycle, 1:], x)
+            copy(path[cycle], x)
     # A move that is left out is the identity, which is always accepted.
     hug_rate = hugs / n_cycles if settings.n_bounces else 1.0
     hop_rate = hops / (n_cycles * n_hops) if n_hops else 1.0
-    return hug_rate, hop_rate, normal / n_cycles, folds / n_cycles, level, diverging, failed
+    return hug_rate, hop_rate, normal / n_cycles, folds / n_cycles, level, diverging
 
 
 _NO_PATH = np.empty((0, 1))
@@ -107,7 +112,17 @@ def run_cycles(
     rng: np.random.Generator,
     path: Array = _NO_PATH,
 ) -> Info:
-    """Advance `position` by one draw. Row i of `path`, if there is one, gets cycle i's ℓ and x."""
+    """Advance `position` by one draw. Row i of `path`, if there is one, gets x after cycle i."""
     # Numba recognises plain tuples in C, and named ones in Python at several times the cost.
     settings, metric, noise = tuned
     return Info(*_run(handle, position[:], settings[:], metric[:], noise, rng, path))
+
+
+@cache
+def load() -> None:
+    """Compile the kernels or read them from the cache, so that forked workers inherit them."""
+    function, rng = Callback(lambda x: np.zeros(2), 1), np.random.default_rng(0)
+    position, metric = Position(np.zeros(1), np.zeros(2), np.ones(1)), diagonal(np.ones(1))
+    settings = Settings(1.0, 0, 1.0, 1.0, 0, 1, 0.0, 0.0, 2)
+    run_cycles(function.handle, position, Kernel(settings, metric, np.empty((2, 0))), rng)
+    leapfrog(function.handle, position.x, position.values, metric[:], 1.0, 0, rng)

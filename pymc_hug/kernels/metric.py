@@ -23,6 +23,19 @@ class Metric(NamedTuple):
         inner = (self.directions.T * (self.stretch**2 - 1)) @ self.directions
         return (inner + np.eye(self.scale.size)) * np.outer(self.scale, self.scale)
 
+    def variances(self) -> Array:
+        """The diagonal of the covariance."""
+        return self.scale**2 * (1 + (self.stretch**2 - 1) @ self.directions**2)
+
+    def times(self, v: Array) -> Array:
+        """A v."""
+        return self.scale * (v + (self.stretch - 1) * (self.directions @ v) @ self.directions)
+
+    def whitened(self, gradients: Array) -> Array:
+        """Aᵀ applied to a gradient, or to each row of a Jacobian."""
+        scaled = gradients * self.scale
+        return scaled + (self.stretch - 1) * (scaled @ self.directions.T) @ self.directions
+
 
 def diagonal(scale: Array) -> Metric:
     return Metric(scale, np.empty((0, scale.size)), np.empty(0))

@@ -22,8 +22,9 @@ ADDRESS = 0
 CAPACITY = 1  # the length of `out`
 SIZE = 2  # the length of the last result
 CALLS = 3  # evaluations so far
-FAILURES = 4  # of those, how many raised or were not finite
-HEADER = 5
+FAILURES = 4  # of those, how many could not be used
+HOLES = 5  # of those, how many had a finite first value: a density without its derivatives
+HEADER = 6
 
 OK, RAISED, WRONG_SIZE = 0, 1, 2
 
@@ -62,5 +63,6 @@ def evaluate(handle: Handle, x: Array, out: Array) -> bool:
             total += 0.0 * out[i]
         if total == 0.0:
             return True
+        handle[HOLES] += np.isfinite(out[0])
     handle[FAILURES] += 1
     return False

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.metric import Metric, whiten
-from pymc_hug.kernels.pointer import Handle, evaluate
+from pymc_hug.kernels.pointer import FAILURES, Handle, evaluate
 from pymc_hug.kernels.reflection import RANK_TOLERANCE, copy, factorise
 
 
@@ -87,7 +87,11 @@ def find_normals(metric: Metric, site: Site, m: int) -> bool:
 @kernel
 def visit(handle: Handle, metric: Metric, site: Site, m: int) -> bool:
     """Evaluate at the site's position, and say whether a move may use the result."""
-    return evaluate(handle, site.x, site.values) and find_normals(metric, site, m)
+    if not evaluate(handle, site.x, site.values):
+        return False
+    full_rank = find_normals(metric, site, m)
+    handle[FAILURES] += not full_rank
+    return full_rank
 
 
 @kernel

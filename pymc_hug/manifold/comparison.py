@@ -124,7 +124,10 @@ def convergence(
 
     The ODE is solved to about 1e-12, so errors below that say nothing about the order.
     """
-    sizes, duration = checks.vector("step_sizes", step_sizes), checks.number("duration", duration, 0)
+    sizes, duration = (
+        checks.vector("step_sizes", step_sizes),
+        checks.number("duration", duration, 0),
+    )
     if np.unique(sizes).size < 2 or sizes.min() <= 0 or 2 * sizes.max() > duration:
         raise ValueError(
             "step_sizes must hold at least two different positive sizes, none above half of "

@@ -132,7 +132,9 @@ class _CompiledConstraint(Constraint):
             raise ValueError(
                 f"fn has no gradient ({error}). Use Constraint(f), which takes differences."
             ) from error
-        self._compiled = tuple(CompiledFunction(self._x, [g]) for g in (values, self._jacobian_graph))
+        self._compiled = tuple(
+            CompiledFunction(self._x, [g]) for g in (values, self._jacobian_graph)
+        )
 
     @cached_property
     def _compiled_hvp(self) -> CompiledFunction:

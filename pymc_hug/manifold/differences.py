@@ -19,7 +19,9 @@ def derivative(function: Callable[[Array], Array], x: Array, direction: Array) -
 
 
 def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
-    return np.column_stack([derivative(function, x, np.eye(1, x.size, i)[0]) for i in range(x.size)])
+    return np.column_stack(
+        [derivative(function, x, np.eye(1, x.size, i)[0]) for i in range(x.size)]
+    )
 
 
 def probe(x: Array) -> Array:

@@ -32,7 +32,9 @@ class Ellipse:
     def constraint(self) -> Constraint:
         """f with its exact derivatives."""
         weights = -np.array([self.a, self.b])
-        return Constraint(lambda x: weights @ x**2, lambda x: 2 * weights * x, lambda _, w: 2 * weights * w)
+        return Constraint(
+            lambda x: weights @ x**2, lambda x: 2 * weights * x, lambda _, w: 2 * weights * w
+        )
 
     def position(self, angle: ArrayLike) -> Array:
         """x at each angle, along the last axis."""
@@ -59,7 +61,9 @@ class Ellipse:
         if t.size == 0 or t[0] < 0 or t[-1] <= 0 or (np.diff(t) <= 0).any():
             raise ValueError("t must increase from zero or later to a positive time.")
         start = self._state(angle, momentum)
-        result = solve_ivp(lambda _, y: self.field(*y), (0, t[-1]), start, "DOP853", t, rtol=1e-13, atol=1e-13)
+        result = solve_ivp(
+            lambda _, y: self.field(*y), (0, t[-1]), start, "DOP853", t, rtol=1e-13, atol=1e-13
+        )
         if not result.success:
             raise RuntimeError(f"The ODE solver failed: {result.message}")
         return result.y[0], result.y[1]

@@ -36,7 +36,9 @@ def first_integral(c: Constraint, x: ArrayLike, v: ArrayLike) -> float:
     """‖v⊥‖ / ‖∇f(x)‖, which the ODE conserves when there is one constraint."""
     geometry = Geometry(c, x)
     if len(geometry.basis) != 1:
-        raise ValueError(f"The first integral exists for m = 1 only, not m = {len(geometry.basis)}.")
+        raise ValueError(
+            f"The first integral exists for m = 1 only, not m = {len(geometry.basis)}."
+        )
     return float(np.linalg.norm(geometry.normal(v)) / np.linalg.norm(c.jacobian(x)))
 
 
@@ -53,4 +55,6 @@ def normal_fraction_cdf(fraction: ArrayLike, n: int, m: int = 1) -> Array:
     """
     m = checks.integer("m", m, 1)
     n = checks.integer("n", n, m + 1)
-    return betainc(m / 2, (n - m) / 2, np.clip(checks.finite_array("fraction", fraction), 0, 1) ** 2)
+    return betainc(
+        m / 2, (n - m) / 2, np.clip(checks.finite_array("fraction", fraction), 0, 1) ** 2
+    )

@@ -31,7 +31,9 @@ class Geometry:
         m = c.f(self.x).size
         self.basis, self._lower = c.jacobian(self.x), np.zeros((m, m))
         if len(self.basis) != m:
-            raise ValueError(f"jacobian must return shape {m, self.x.size}, not {self.basis.shape}.")
+            raise ValueError(
+                f"jacobian must return shape {m, self.x.size}, not {self.basis.shape}."
+            )
         if not factorise(self.basis, self._lower, c._rank_tolerance):
             raise ValueError(
                 f"The Jacobian is rank-deficient at {place(self.x)}, so the level set has no "

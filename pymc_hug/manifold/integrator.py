@@ -185,7 +185,11 @@ def deviation_bound(
     `speed` is ‖v‖, `hessian_bound` is β ≥ ‖H‖, and `lipschitz` is H's Lipschitz constant γ,
     which is zero for a quadratic f.
     """
-    length = abs(checks.number("step_size", step_size)) * checks.number("speed", speed, 0, closed=True)
+    length = abs(checks.number("step_size", step_size)) * checks.number(
+        "speed", speed, 0, closed=True
+    )
     beta = checks.number("hessian_bound", hessian_bound, 0, closed=True)
     gamma = checks.number("lipschitz", lipschitz, 0, closed=True)
-    return length**2 * (3 * beta + gamma * (checks.integer("n_steps", n_steps, 1) - 1) * length) / 12
+    return (
+        length**2 * (3 * beta + gamma * (checks.integer("n_steps", n_steps, 1) - 1) * length) / 12
+    )

@@ -1,0 +1,53 @@
+"""How fast a chain moves, judged by each coordinate and by its distance from its median."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from pymc_hug.kernels.jit import Array
+
+_WATCHED = 48
+
+
+def features(draws: Array) -> Array:
+    """Normal scores of the columns and of their folded values, as ArviZ's diagnostics use."""
+    both = np.hstack([draws, np.abs(draws - np.median(draws, axis=0))])
+    return ndtri((rankdata(both, axis=0) - 0.5) / len(both))
+
+
+def jump_ratio(draws: Array) -> Array:
+    """1 - ρ at lag one, for each column; zero for one that is constant."""
+    jumps = np.mean(np.diff(draws, axis=0) ** 2, axis=0)
+    return jumps / np.maximum(2 * np.var(draws, axis=0), 1e-300)
+
+
+def slowest(draws: Array) -> NDArray[np.intp]:
+    """The columns that are worth watching. Choosing them on old draws keeps luck out of it."""
+    if draws.shape[1] <= _WATCHED:
+        return np.arange(draws.shape[1])
+    ratio = np.minimum(jump_ratio(draws), jump_ratio(np.abs(draws - draws.mean(axis=0))))
+    return np.sort(np.argpartition(ratio, _WATCHED)[:_WATCHED])
+
+
+def autocorrelation_time(series: Array) -> Array:
+    """The integrated autocorrelation time of each column.
+
+    The sum stops where the correlations are lost in noise, and a geometric tail stands in
+    for the rest. A constant column gets the length of the series.
+    """
+    n = len(series)
+    power = np.abs(np.fft.rfft(series - series.mean(axis=0), 2 * n, axis=0)) ** 2
+    covariance = np.fft.irfft(power, axis=0)[: n // 2]
+    moving = covariance[0] > 1e-9
+    rho = covariance[1:] / np.where(moving, covariance[0], 1.0)
+    counted = np.logical_and.accumulate(rho > 1.5 / np.sqrt(n), axis=0)
+    first = np.clip(rho[0], 0.0, 1 - 1 / n)
+    summed = 1 + 2 * np.sum(rho * counted, axis=0)
+    return np.where(moving, np.maximum(summed, (1 + first) / (1 - first)), n)
+
+
+def time_in_cycles(time: float, n_cycles: int) -> float:
+    """Convert an autocorrelation time in draws, taking the decay to be geometric."""
+    rho = ((time - 1) / (time + 1)) ** (1 / n_cycles)
+    return (1 + rho) / (1 - rho)

@@ -1,0 +1,25 @@
+"""What the user has fixed. Warm-up decides the rest."""
+
+from typing import NamedTuple
+
+from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.metric import Metric
+
+
+class Request(NamedTuple):
+    """Checked settings, in which None means "tune it"."""
+
+    step_size: float | None
+    n_bounces: int | None
+    hop_scale: float | None
+    hop_ratio: float | None
+    n_hops: int | None
+    n_cycles: int | None
+    target_accept: float | None
+    jitter: float
+    squeeze: float
+    order: int | None
+    metric: Metric | str
+    noise: Array | None
+    init: str
+    budget: int  # evaluations per draw, less one that is kept for reloading the point

@@ -1,0 +1,84 @@
+"""Tuned kernels, carried from the processes that sample to the one that owns the step.
+
+PyMC passes only scalar statistics back from a worker, and a metric is not scalar. So a worker
+leaves its kernel in a private temporary folder, which goes when the step does.
+"""
+
+import hashlib
+import multiprocessing
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_hug.kernels.cycles import Kernel
+from pymc_hug.kernels.metric import Metric
+from pymc_hug.kernels.state import Settings
+
+
+def identify(kernel: Kernel) -> int:
+    """A positive number that depends on the kernel alone, and that a float64 holds exactly."""
+    digest = hashlib.sha256(repr(kernel.settings).encode())
+    for array in (*kernel.metric, kernel.noise):
+        digest.update(array.tobytes())
+    return 1 + int(digest.hexdigest()[:12], 16)
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+class Archive:
+    """Kernels by their `identify` number."""
+
+    def __init__(self) -> None:
+        self._kernels: dict[int, Kernel] = {}
+        self._take_ownership()
+
+    def _take_ownership(self) -> None:
+        self._owner, self._folder = os.getpid(), None
+        with suppress(OSError):  # There may be nowhere to write.
+            self._folder = Path(tempfile.gettempdir(), f"pymc-hug-{uuid.uuid4().hex}")
+            weakref.finalize(self, _remove, self._folder, self._owner)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._collect()
+        return self.__dict__
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        parent = multiprocessing.parent_process()
+        if parent is None or parent.pid != self._owner:
+            self._take_ownership()
+
+    def put(self, number: int, kernel: Kernel) -> None:
+        self._kernels[number] = kernel
+        if self._folder and os.getpid() != self._owner:
+            with suppress(OSError):  # Sampling matters more; `get` reports the loss.
+                self._folder.mkdir(mode=0o700, exist_ok=True)
+                partial = self._folder / f"{uuid.uuid4().hex}.partial"
+                with partial.open("wb") as file:
+                    np.savez(file, *kernel.settings, *kernel.metric, kernel.noise)
+                partial.replace(self._folder / f"{number}.npz")
+
+    def get(self, number: int) -> Kernel | None:
+        self._collect()
+        return self._kernels.get(number)
+
+    def _collect(self) -> None:
+        for path in self._folder.glob("*.npz") if self._folder else ():
+            if int(path.stem) not in self._kernels:
+                with np.load(path) as file:
+                    *settings, scale, directions, stretch, noise = file.values()
+                self._kernels[int(path.stem)] = Kernel(
+                    Settings(*(value.item() for value in settings)),
+                    Metric(scale, directions, stretch),
+                    noise,
+                )

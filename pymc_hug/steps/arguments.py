@@ -1,0 +1,124 @@
+"""The steps' arguments, checked."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_hug import checks
+from pymc_hug.adaptation.metric import from_covariance
+from pymc_hug.adaptation.request import Request
+from pymc_hug.compilation.internals import get_value_vars_from_user_vars
+from pymc_hug.kernels.cycles import BOUNCES
+from pymc_hug.kernels.metric import Metric, diagonal
+
+_METRICS = ("auto", "diag", "low_rank", "dense", "identity")
+
+
+def continuous_variables(name: str, variables: Sequence[Any] | None, model: Any) -> list[Any]:
+    """The value variables that the step called `name` is to move."""
+    if variables is None:
+        chosen = list(model.continuous_value_vars)
+    else:
+        chosen = list(dict.fromkeys(get_value_vars_from_user_vars(variables, model)))
+    if not chosen:
+        raise ValueError(f"{name} needs a continuous variable, and has none. Leave out `step`.")
+    for variable in chosen:
+        if not variable.dtype.startswith("float"):
+            raise ValueError(
+                f"{name} needs continuous variables, but '{variable.name}' is discrete. Leave it "
+                "out of vars and PyMC will assign it a step."
+            )
+    return chosen
+
+
+def request(given: dict[str, Any]) -> Request:
+    """Check all that does not depend on the model's size."""
+
+    def optional(name: str, check: Any, *limits: Any) -> Any:
+        return None if given[name] is None else check(name, given[name], *limits)
+
+    metric, order = given["metric"], checks.choice("order", given["order"], ("auto", 2, 4))
+    result = Request(
+        step_size=optional("step_size", checks.number, 0),
+        n_bounces=optional("n_bounces", checks.integer, 0),
+        hop_scale=optional("hop_scale", checks.number, 0),
+        hop_ratio=optional("hop_ratio", checks.number, 0),
+        n_hops=optional("n_hops", checks.integer, 0),
+        n_cycles=optional("n_cycles", checks.integer, 1),
+        target_accept=optional("target_accept", checks.number, 0, 1),
+        jitter=0.2 if given["jitter"] is None else optional("jitter", checks.number, 0, 1, True),
+        squeeze=optional("squeeze", checks.number, 0, 1, True) or 0.0,
+        order=None if order == "auto" else order,
+        metric=_metric("auto" if metric is None else metric),
+        noise=optional("noise", checks.finite_array),
+        init=checks.choice("init", given["init"], ("auto", "none")),
+        budget=checks.integer("max_evals", given["max_evals"], 2) - 1,
+    )
+    if result.n_bounces == 0 and result.n_hops == 0:
+        raise ValueError("n_bounces=0 and n_hops=0 leave no move. Make one of them positive.")
+    midpoints = (1 if result.n_bounces is None else result.n_bounces) * BOUNCES[result.order or 2]
+    cycle = midpoints + (midpoints > 0) + (1 if result.n_hops is None else result.n_hops)
+    if (cost := cycle * (result.n_cycles or 1)) > result.budget:
+        raise ValueError(
+            f"These settings can take {cost + 1} evaluations per draw, but max_evals is "
+            f"{result.budget + 1}. Raise max_evals, or lower n_bounces, n_hops or n_cycles."
+        )
+    return result
+
+
+def _metric(metric: Any) -> Metric | str:
+    if isinstance(metric, str):
+        return checks.choice("metric", metric, _METRICS)
+    if isinstance(metric, dict):
+        return _factors(metric)
+    array = np.atleast_1d(checks.finite_array("metric", metric))
+    if array.shape not in (array.shape[:1], array.shape[:1] * 2):
+        raise ValueError(f"metric must be a vector or a square matrix, not shape {array.shape}.")
+    variances = array if array.ndim == 1 else np.diag(array)
+    if (variances <= 0).any():
+        raise ValueError("metric must be positive definite, but a variance is not positive.")
+    if array.ndim == 1:
+        return diagonal(np.sqrt(array))
+    if (np.abs(array - array.T) > 1e-6 * np.sqrt(np.outer(variances, variances))).any():
+        raise ValueError("metric must be a covariance, but it is not symmetric.")
+    return from_covariance(array)
+
+
+def _factors(parts: dict[str, Any]) -> Metric:
+    if set(parts) != set(Metric._fields):
+        raise ValueError(f"A metric given as a dict must have the keys {Metric._fields}.")
+    scale, stretch = (checks.vector(f"metric['{key}']", parts[key]) for key in ("scale", "stretch"))
+    directions = checks.finite_array("metric['directions']", parts["directions"])
+    if directions.size == stretch.size * scale.size and (np.append(scale, stretch) > 0).all():
+        directions = directions.reshape(stretch.size, scale.size)
+        if np.allclose(directions @ directions.T, np.eye(stretch.size), rtol=0, atol=1e-10):
+            return Metric(scale, directions, stretch)
+    raise ValueError(
+        "metric needs a positive scale and stretch, and an orthonormal row of directions for "
+        "each stretch. Pass it as `tuned` returned it."
+    )
+
+
+def for_size(request: Request, d: int, m: int) -> Request:
+    """Check the rest, for `d` dimensions and `m` constraints."""
+    metric, noise = request.metric, request.noise
+    if m >= d:
+        raise ValueError(
+            f"ManifoldHug has m = {m} constraints on n = {d} parameters, and needs m < n to have "
+            "a manifold to move along. Pass only the precise observations as constraints, or use "
+            "HugHop."
+        )
+    if d == 1 and request.n_hops == 0:
+        raise ValueError("Hug cannot move in one dimension, so n_hops must be positive.")
+    if isinstance(metric, Metric) and metric.scale.size != d:
+        raise ValueError(
+            f"metric is for {metric.scale.size} dimensions, but the variables have {d} after "
+            "their transforms."
+        )
+    if noise is not None and (noise.shape != (2, m) or (noise[1] <= 0).any()):
+        raise ValueError(f"noise must have shape (2, {m}): centres, then positive deviations.")
+    if metric == "dense":
+        what = f"Fitting a dense metric in {d:,} dimensions"
+        checks.fits_in_memory(24 * d * d, what, 'Use metric="low_rank" or "diag".')
+    return request._replace(metric=diagonal(np.ones(d))) if metric == "identity" else request

@@ -1,0 +1,182 @@
+"""What PyMC asks of a step, answered once for both of ours."""
+
+import io
+import pickle
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.model import modelcontext
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_hug.adaptation.request import Request
+from pymc_hug.compilation.internals import BlockedStep, StepMethodState, get_random_generator
+from pymc_hug.kernels.cycles import Position, load
+from pymc_hug.kernels.jit import Array
+from pymc_hug.steps import arguments
+from pymc_hug.steps.archive import Archive
+from pymc_hug.steps.chain import STATS, Chain, reset_counts
+from pymc_hug.steps.density import Density, Point
+
+_PROGRESS = {
+    "divergences": ("Divergences", ""),
+    "step_size": ("Step size", ":0.3f"),
+    "n_steps": ("Grad evals", ""),
+}
+
+
+@dataclass(kw_only=True)
+class HugState(StepMethodState):
+    tune: bool
+    chain_state: bytes
+
+
+class HugStep(BlockedStep):
+    """The base of `HugHop` and `ManifoldHug`, which differ in their constraints alone."""
+
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar = {name: (dtype, []) for name, dtype in STATS.items()}  # type: ignore[misc]
+    _state_class = HugState
+    _tuned_names: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        # PyMC's default would take in the discrete variables too.
+        model = modelcontext(kwargs.get("model"))
+        chosen = arguments.continuous_variables(cls.__name__, vars, model)
+        return super().__new__(cls, chosen, **kwargs)
+
+    def _set_up(self, given: dict[str, Any]) -> None:
+        """Check the constructor's arguments, which `given` holds by name, and compile."""
+        self._model = model = modelcontext(given["model"])
+        self.vars = arguments.continuous_variables(type(self).__name__, given["vars"], model)
+        self._request = arguments.request(given)
+        self._constraints = self._find_constraints(given)
+        self._compile_kwargs, self._archive = given["compile_kwargs"], Archive()
+        self.rng = get_random_generator(given["rng"])
+        self.reset_tuning()
+
+        point = given["initial_point"] or model.initial_point()
+        arguments.for_size(
+            self._request._replace(noise=None),
+            sum(np.size(point[v.name]) for v in self.vars) or 2,
+            0,
+        )
+        self._density = self._compile(point)
+        x, values = self._evaluate(point)
+        self._density.require_repeatable(x, values)
+        if values.size > 1:
+            self._sized_request(values)
+        load()
+
+    def _find_constraints(self, given: dict[str, Any]) -> Sequence[Any]:
+        return ()
+
+    def _sized_request(self, values: Array) -> Request:
+        d = self._density.d
+        return arguments.for_size(self._request, d, values.size // (d + 1) - 1)
+
+    def _compile(self, point: Point) -> Density:
+        return Density(self._model, self.vars, self._constraints, point, self._compile_kwargs)
+
+    def _evaluate(self, point: Point) -> tuple[Array, Array]:
+        self._density.function.refresh(point, force=True)
+        x = self._density.flatten(point)
+        return x, self._density.evaluate(x)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw from `point`. Called by `pymc.sample`."""
+        if (self._chain is None or self._restored) and not self._density.fits(point):
+            self._density, self._chain = self._compile(point), None  # pm.set_data resized it
+        function, stale = self._density.function, False
+        reset_counts(function.handle)
+        with function.guard():
+            if self._chain is None:
+                self._chain = self._start(point)
+            else:
+                stale = function.refresh(point, force=self._restored)
+            self._restored, chain, tuning_id = False, self._chain, self._chain.tuning_id
+            point, stats = chain.draw(self._density, point, self.rng, self.tune, stale)
+        if chain.kernel and chain.tuning_id != tuning_id:
+            self._archive.put(chain.tuning_id, chain.kernel)
+        return point, [stats]
+
+    def _start(self, point: Point) -> Chain:
+        x, values = self._evaluate(point)
+        request = self._sized_request(values) if values.size > 1 else self._request
+        # The Hop's direction is part of the state, so it too starts from its own law.
+        climb = self.rng.choice([-1.0, 1.0], size=1)
+        chain = Chain(type(self).__name__, request, Position(x, values, climb))
+        chain.start(self._density, point, self.rng, self.tune)
+        return chain
+
+    def tuned(self, idata: Any, chain: int = 0) -> dict[str, Any]:
+        """The settings and metric with which a chain of `idata` was sampled by this step.
+
+        They are keyword arguments for a new step, which can go on with ``tune=0``.
+
+        Parameters
+        ----------
+        idata
+            A result of `pymc.sample` with this step, in one process or several.
+        chain
+            The chain's label.
+        """
+        stats = idata.sample_stats
+        numbers = stats["tuning_id"].sel(chain=chain).values[-1] if "tuning_id" in stats else ()
+        for number in np.ravel(numbers):
+            if kernel := self._archive.get(int(number)):
+                found = kernel.settings._asdict() | {"noise": kernel.noise.copy()}
+                metric = {name: part.copy() for name, part in kernel.metric._asdict().items()}
+                return {name: found[name] for name in self._tuned_names} | {"metric": metric}
+        raise ValueError(
+            f"This step has no tuning for chain {chain}. Ask the step that sampled it. After a "
+            "parallel run, the workers must have been able to write to a temporary folder."
+        )
+
+    def reset_tuning(self) -> None:
+        """Forget the chain, so that the next draw starts a new one."""
+        self._chain: Chain | None = None
+        self.tune, self._restored = True, False
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a chain, on PyMC 5."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a chain, on PyMC 6."""
+        self.set_rng(rng)
+        self.tune = tune > 0
+
+    @property
+    def chain_state(self) -> bytes:
+        """The chain, in a form that PyMC can copy, compare and store."""
+        buffer = io.BytesIO()
+        pickler = pickle.Pickler(buffer)
+        pickler.fast = True  # With no memo, equal chains give equal bytes.
+        pickler.dump(self._chain)
+        return buffer.getvalue()
+
+    @chain_state.setter
+    def chain_state(self, state: bytes) -> None:
+        self._chain, self._restored = pickle.loads(state), True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _restored=True)
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]{form}}}", table_column=Column(title, ratio=1))
+            for name, (title, form) in _PROGRESS.items()
+        ]
+        return columns, {name: [0] * n_chains for name in _PROGRESS}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            return {name: stats[name] for name in _PROGRESS} | {"failing": stats["divergences"] > 0}
+
+        return (update,)

@@ -1,0 +1,123 @@
+"""A model's log-density as a compiled function of one flat vector."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_hug.compilation import graphs, internals
+from pymc_hug.compilation.function import CompiledFunction, RandomGraphError
+from pymc_hug.kernels.jit import Array
+
+Point = dict[str, np.ndarray]
+
+_RANDOM = (
+    "The model's log-density is random, as it is with pm.Minibatch or an unregistered random "
+    "variable, so the chain would have the wrong distribution. Use the full data and a "
+    "deterministic log-density, or use pm.fit."
+)
+
+
+class Density:
+    """``[ℓ, ∇ℓ, f, J]`` for `variables` with the shapes that they have in `point`.
+
+    `constraints` are tensors of value variables. Attributes: `function`, and the length `d`.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        variables: Sequence[Any],
+        constraints: Sequence[Any],
+        point: Point,
+        compile_kwargs: Mapping[str, Any] | None,
+    ) -> None:
+        self._model, self._layout, self.d = model, [], 0
+        for variable in variables:
+            shape = np.shape(point[variable.name])
+            piece = slice(self.d, self.d + math.prod(shape))
+            self._layout.append((variable.name, piece, shape, variable.dtype))
+            self.d = piece.stop
+        if self.d == 0:
+            raise ValueError("Every variable in vars has size zero, so there is nothing to sample.")
+        joined = [pt.concatenate(list(constraints))] if constraints else []
+        lp, *joined = graphs.stabilise([model.logp(), *joined])
+        try:
+            outputs = [lp, *graphs.gradients(lp, variables)]
+            for f in joined:
+                outputs += [f, graphs.jacobian(f, variables)]
+        except graphs.NO_GRADIENT as error:
+            raise ValueError(_no_gradient([lp, *joined], variables, error)) from error
+        x, outputs = graphs.flatten_inputs(outputs, variables, [row[2] for row in self._layout])
+        others = [variable for variable in model.value_vars if variable not in variables]
+        rewrites = [internals.bounds_rewrite(model.check_bounds)]
+        try:
+            self.function = CompiledFunction(x, outputs, others, rewrites, compile_kwargs)
+        except RandomGraphError:
+            raise ValueError(_RANDOM) from None
+
+    def fits(self, point: Point) -> bool:
+        return all(np.shape(point[name]) == shape for name, _, shape, _ in self._layout)
+
+    def flatten(self, point: Point) -> Array:
+        return np.concatenate([np.ravel(point[row[0]]) for row in self._layout], dtype=np.float64)
+
+    def fingerprint(self, point: Point) -> list[bytes]:
+        """A copy of the variables' values that is cheap to make and to compare."""
+        return [np.asarray(point[row[0]]).tobytes() for row in self._layout]
+
+    def update(self, point: Point, x: Array) -> Point:
+        """A new point, with the variables read from `x`."""
+        point = dict(point)
+        for name, piece, shape, dtype in self._layout:
+            point[name] = x[piece].astype(dtype).reshape(shape)
+        return point
+
+    def evaluate(self, x: Array) -> Array:
+        """The function's output, or one NaN if it raised."""
+        try:
+            return self.function(x)
+        except FloatingPointError:
+            return np.full(1, np.nan)
+
+    def require_repeatable(self, x: Array, values: Array) -> None:
+        """Catch a Python Op that draws random numbers of its own."""
+        if self.function.callback and values.size > 1:
+            again = self.evaluate(x)
+            if not np.allclose(again[0], values[0], rtol=1e-12, atol=1e-9, equal_nan=True):
+                raise ValueError(_RANDOM)
+
+    def fault(self, point: Point, values: Array) -> str:
+        """Say which variables keep `values`, the output at `point`, from being finite."""
+        if np.isfinite(values[0]):
+            gradient = values[1:]
+            bad = [row[0] for row in self._layout if not np.isfinite(gradient[row[1]]).all()]
+            what = f"the gradient for {_quoted(bad)}" if bad else "a constraint or its Jacobian"
+            return f"{what} is not finite"
+        try:
+            terms = self._model.point_logps(point)
+        except Exception as error:  # whatever the model's own Ops raise
+            return f"the log-density raises {error!r}"
+        bad = [name for name, term in terms.items() if not np.isfinite(term)]
+        return f"the log-density of {_quoted(bad)} is not finite" if bad else "its gradient raises"
+
+
+def _quoted(names: Sequence[str]) -> str:
+    return ", ".join(f"'{name}'" for name in names)
+
+
+def _no_gradient(outputs: Sequence[Any], variables: Sequence[Any], error: Exception) -> str:
+    blocked = []
+    for variable in variables:
+        try:
+            graphs.gradients(sum(output.sum() for output in outputs), [variable])
+        except graphs.NO_GRADIENT:
+            blocked.append(variable.name)
+    culprit = graphs.op_without_gradient(error) or str(error).strip().partition("\n")[0]
+    return (
+        f"The model has no gradient for {_quoted(blocked)}, because of {culprit}. Give that Op a "
+        "gradient, or leave those variables out of vars and PyMC will assign them pm.Slice or "
+        "pm.Metropolis."
+    )

@@ -1,0 +1,82 @@
+"""The step for any continuous model."""
+
+from typing import Any
+
+from pymc_hug.steps.base import HugStep
+
+
+class HugHop(HugStep):
+    """Hug along the level sets of the log-density, and Hop between them.
+
+    A setting left at None is tuned, and one that is given stays fixed. Lengths are in the
+    coordinates that the metric whitens.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The variables to move; by default, all continuous ones.
+    step_size : float, optional
+        δ, the time of one bounce.
+    n_bounces : int, optional
+        K, the bounces in a Hug. Zero gives Hop alone.
+    hop_scale : float, optional
+        λ, about the change in log-density that a Hop proposes.
+    hop_ratio : float, optional
+        κ, which sets a Hop's spread across the gradient to √(κλ).
+    n_hops : int, optional
+        Hops per Hug. Zero gives Hug alone, which cannot sample without another step.
+    n_cycles : int, optional
+        Hug-Hop cycles per draw.
+    target_accept : float, optional
+        The acceptance rate that δ is tuned to: by default 0.8, or 0.65 for a single bounce.
+    jitter : float
+        Each Hug's δ is uniform within this share of `step_size`.
+    metric : str, array or dict
+        ``"auto"`` (a diagonal, with the correlations that held-out draws confirm), ``"diag"``,
+        ``"low_rank"``, ``"dense"`` or ``"identity"``; a covariance matrix or vector of variances
+        for the transformed variables, flattened in the order of `vars`; or one from `tuned`.
+    squeeze : float
+        α in [0, 1). Shrinks the velocity's normal part by 1 - α, against folding back.
+    init : str
+        ``"auto"`` disperses the start and then approaches the bulk, both during tuning.
+        ``"none"`` starts exactly where told.
+    max_evals : int
+        The most gradient evaluations in one draw.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own steps.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(step=HugHop())
+    """
+
+    name = "hughop"
+    _tuned_names = (
+        *("step_size", "n_bounces", "hop_scale", "hop_ratio", "n_hops", "n_cycles"),
+        *("jitter", "squeeze"),
+    )
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        step_size: float | None = None,
+        n_bounces: int | None = None,
+        hop_scale: float | None = None,
+        hop_ratio: float | None = None,
+        n_hops: int | None = None,
+        n_cycles: int | None = None,
+        target_accept: float | None = None,
+        jitter: float = 0.2,
+        metric: Any = "auto",
+        squeeze: float = 0.0,
+        init: str = "auto",
+        max_evals: int = 1023,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: dict[str, Any] | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._set_up(locals() | {"order": 2, "noise": None})
