@@ -5,7 +5,14 @@ from typing import Any
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import xarray as xr
+
+
+def sample(step: Any, seed: int, **options: Any) -> Any:
+    """Four chains in this process, with no output. Call it inside a model."""
+    quiet = {"progressbar": False, "compute_convergence_checks": False, "quiet": True}
+    return pm.sample(step=step, random_seed=seed, **{"chains": 4, "cores": 1} | quiet | options)
 
 
 def parameters(idata: Any, names: Iterable[str]) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Hug and Hop samplers for PyMC."""
 
 from pymc_hug import manifold
+from pymc_hug.diagnostics import diagnose
 from pymc_hug.steps.hughop import HugHop
 from pymc_hug.steps.manifold_hug import ManifoldHug
 
-__all__ = ["HugHop", "ManifoldHug", "manifold"]
+__all__ = ["HugHop", "ManifoldHug", "diagnose", "manifold"]

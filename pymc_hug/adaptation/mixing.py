@@ -47,6 +47,12 @@ def autocorrelation_time(series: Array) -> Array:
     return np.where(moving, np.maximum(summed, (1 + first) / (1 - first)), n)
 
 
+def longest(times: Array, n: int) -> float:
+    """The largest of many estimates from `n` draws, less what noise alone would add to it."""
+    noise = min(0.8, np.sqrt(np.log(times.size) / n))
+    return max(1.0, times.max() * (1 - noise) / (1 + noise))
+
+
 def time_in_cycles(time: float, n_cycles: int) -> float:
     """Convert an autocorrelation time in draws, taking the decay to be geometric."""
     rho = ((time - 1) / (time + 1)) ** (1 / n_cycles)

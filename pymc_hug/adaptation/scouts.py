@@ -8,6 +8,7 @@ from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
 
 _DISTANCES = (3.0, 10.0, 30.0)
+_FLAT = 1e-3  # the whitened slope at a summit
 _CLIMB, _CROSSING = 60, 5  # evaluations
 COST = _CLIMB + _CROSSING
 
@@ -69,8 +70,8 @@ def _climb(handle: Handle, metric: Metric, start: Array) -> tuple[Array, float] 
 
     try:
         with np.errstate(all="ignore"):
-            options = {"gtol": 0.02, "ftol": 0.0, "maxcor": 6}
+            options = {"gtol": _FLAT, "ftol": 0.0, "maxcor": 6}
             result = minimize(depth, 0 * start, jac=True, method="L-BFGS-B", options=options)
     except _Spent:
         return None
-    return (start + metric.times(result.x), -result.fun) if abs(result.jac).max() <= 0.02 else None
+    return (start + metric.times(result.x), -result.fun) if abs(result.jac).max() <= _FLAT else None

@@ -14,6 +14,7 @@ from pymc_hug.kernels.state import Settings
 
 # At order 2 this is a quarter turn of a standard normal, which accepts every Hug.
 _LARGEST_STEP = {2: 2.0, 4: 8.0}
+_DURATION = 1.9
 _HOP_ACCEPTANCE = 0.42
 # Cycles per draw, as shares of the autocorrelation time of the slowest coordinate and of ℓ.
 _SHARE, _LP_SHARE = 0.42, 0.2
@@ -29,8 +30,8 @@ class Tuner:
         self.begin(0.5)
         self._hop_scale = Scale(1.0 if m else 1.6 * math.sqrt(d))
         self._hop_ratio = 0.5
-        self._duration = 1.9  # of a trajectory, in units
-        self._hops_per_bounce = 0.45
+        self._duration = 3.0 if m else _DURATION  # of a trajectory, in units
+        self._hops_per_bounce = 0.65
         self._n_cycles = 1.0
 
     def begin(self, step_size: float) -> None:
@@ -84,14 +85,19 @@ class Tuner:
     def observe(self, used: Settings, info: Info) -> None:
         """Move the step size and the Hop's scale towards their acceptance rates."""
         if used.n_bounces:
-            # Rejecting a short trajectory wastes little, so it can afford to be bolder.
-            length = self._duration * self.unit / used.step_size * BOUNCES[used.order]
-            target = self._request.target_accept or (0.65 if length < 1.5 else 0.8)
+            target = self._request.target_accept or self._target(used.step_size)
             largest = _LARGEST_STEP[used.order] * self.unit
             self._step_size[used.order].update(info.acceptance_rate - target, largest)
         if used.n_hops:
             largest = 1.0 if self._m else math.inf
             self._hop_scale.update(info.hop_acceptance_rate - _HOP_ACCEPTANCE, largest)
+
+    def _target(self, step_size: float) -> float:
+        if self._m:
+            return 0.75
+        # Rejecting a short trajectory wastes little, so it can afford to be bolder.
+        length = self._request.n_bounces or self._duration * self.unit / step_size
+        return 0.65 if length < 1.5 else 0.8 if length < 2.5 else 0.85
 
     def loosen(self) -> None:
         for scale in (*self._step_size.values(), self._hop_scale):
@@ -115,6 +121,7 @@ class Tuner:
         lengths, ratios = [now.n_bounces], [now.hop_ratio]
         if self._request.n_bounces is None and now.n_bounces:
             tried = [max(1, round(factor * now.n_bounces)) for factor in LENGTH_FACTORS]
+            tried.append(max(1, round(_DURATION * self.unit / now.step_size)))
             lengths += [self.settings(True, n_bounces=n)[0].n_bounces for n in tried]
         if self._request.hop_ratio is None:
             ratios += [max(now.hop_ratio / 2, 0.05), min(now.hop_ratio * 1.5, 1.0)]
@@ -133,11 +140,11 @@ class Tuner:
         """Choose the Hops per Hug and the cycles per draw. A row of `trace` is ℓ, then x."""
         times = mixing.autocorrelation_time(mixing.features(trace)).reshape(2, -1)
         lp_time = mixing.time_in_cycles(times[0, 0], n_cycles)
-        time = mixing.time_in_cycles(times[:, 1:].max(), n_cycles)
+        time = mixing.time_in_cycles(mixing.longest(times[:, 1:], len(trace)), n_cycles)
         if self._request.n_hops == 0:
             lp_time = 0.0  # Hug alone is not meant to change ℓ.
         elif len(trace) >= 50:
-            factor = 1.3 if lp_time > 2 * time else 0.75 if lp_time < 0.7 * time else 1.0
-            self._hops_per_bounce = float(np.clip(self._hops_per_bounce * factor, 0.2, 1.0))
+            factor = 1.25 if lp_time > 3 * time else 0.7 if lp_time < 0.5 * time else 1.0
+            self._hops_per_bounce = float(np.clip(self._hops_per_bounce * factor, 0.15, 1.0))
         wanted = min(max(_SHARE * time, _LP_SHARE * lp_time), most_cycles)
-        self._n_cycles = float(np.clip(wanted, max(1.0, n_cycles / 2), 4 * n_cycles))
+        self._n_cycles = float(np.clip(wanted, max(1.0, n_cycles / 3), 4 * n_cycles))

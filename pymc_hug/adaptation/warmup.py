@@ -145,7 +145,7 @@ class Warmup:
         else:
             fitted = metrics.fit(self._kind or "diag", x, values, before)
             self._use(fitted)
-        changing = np.any(np.abs(np.log(self._metric.scale / before.scale)) > np.log(3))
+        changing = np.any(np.abs(np.log(self._metric.scale / before.scale)) > np.log(4))
         self._rough = self._rough and (self._draw < 30 or (changing and self._draw < 200))
         # Long windows lend their draws to the next fit; short ones may predate the bulk.
         self._window.forget(0.4 if self._draw >= _ENDS[3] else 1.0)
@@ -176,11 +176,15 @@ class Warmup:
         """Fit to draws alone: gradients would show the width across, which Hug never crosses."""
         kind = "diag" if self._rough or self._kind in (None, "auto") else str(self._kind)
         fitted = metrics.fit(kind, x, None, self._metric)
+        # A coordinate that has barely mixed is wider than its draws show. Were it narrowed, it
+        # would mix less still.
+        ratio, old = np.minimum(mixing.jump_ratio(x), 1.0), self._metric.scale
         if self._rough:
-            # A coordinate that is still drifting is wider than its draws show.
-            wider = np.maximum(3 * fitted.scale, self._metric.scale)
-            fitted = diagonal(np.where(mixing.jump_ratio(x) < 0.2, wider, fitted.scale))
-        self._use(fitted)
+            scale = np.where(ratio < 0.55, np.maximum(2.5 * fitted.scale, old), 1.3 * fitted.scale)
+        else:
+            doubt = np.minimum(1.0, 6 / np.maximum(len(x) * ratio, 1e-9))
+            scale = fitted.scale * np.maximum(old / fitted.scale, 1.0) ** doubt
+        self._use(fitted._replace(scale=scale))
         if self._request.noise is None and not self._rough:
             weight, (centre, deviation) = len(x) / (len(x) + 50), self._noise
             spread = np.maximum(constraints.std(axis=0), 0.1 * deviation)

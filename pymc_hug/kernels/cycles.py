@@ -9,14 +9,16 @@ from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.gauss_newton import hop_across
 from pymc_hug.kernels.hop import hop
 from pymc_hug.kernels.hug import hug
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, allocating
 from pymc_hug.kernels.leapfrog import leapfrog
 from pymc_hug.kernels.metric import Metric, diagonal
 from pymc_hug.kernels.pointer import FAILURES, Handle
 from pymc_hug.kernels.reflection import copy, substeps
 from pymc_hug.kernels.state import Settings, find_normals, new_chain
 
-DIVERGENCE = 1000.0  # a change of log-density; PyMC's NUTS has the same limit
+# Changes of log-density that count as a divergence. The first is that of PyMC's NUTS. Beside a
+# thin manifold a harmless miss costs far more, so there the limit is 1,400 noise deviations.
+_DIVERGENCE, _THIN_DIVERGENCE = 1e3, 1e6
 _SECOND, _FOURTH = substeps(2), substeps(4)
 BOUNCES = {2: _SECOND.size, 4: _FOURTH.size}  # in one step of each order
 
@@ -57,7 +59,7 @@ def cycle_cost(settings: Settings) -> int:
     return midpoints + (midpoints > 0) + settings.n_hops
 
 
-@kernel
+@allocating
 def _run(
     handle: Handle,
     position: tuple[Array, Array, Array],
@@ -85,7 +87,7 @@ def _run(
             hugs += info.acceptance
             normal += info.normal_fraction
             folds += info.folded
-            diverging |= not abs(info.level_error) <= DIVERGENCE
+            diverging |= not abs(info.level_error) <= (_THIN_DIVERGENCE if chain.m else _DIVERGENCE)
             if abs(info.level_error) > abs(level):
                 level = info.level_error
         for _ in range(n_hops):

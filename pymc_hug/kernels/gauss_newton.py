@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.metric import drift
-from pymc_hug.kernels.reflection import add, copy, dot, shrink_normal
+from pymc_hug.kernels.reflection import add, copy, dot, multiply, shrink_normal
 from pymc_hug.kernels.state import Chain, Settings, Site, fill_normal, metropolis, visit
 
 
@@ -56,7 +56,7 @@ def hop_across(chain: Chain, settings: Settings, noise: Array, rng: np.random.Ge
     handle, metric, m, here, there, r, solution, scratch = chain
     fill_normal(rng, r)
     shrink_normal(r, here.basis, 1.0)
-    r *= settings.hop_ratio * math.exp(log_width(here, settings, noise))
+    multiply(r, settings.hop_ratio * math.exp(log_width(here, settings, noise)))
     for i in range(m):
         change = pull(here, settings, noise, i)
         change += settings.hop_scale * noise[1, i] * rng.standard_normal()
@@ -68,6 +68,6 @@ def hop_across(chain: Chain, settings: Settings, noise: Array, rng: np.random.Ge
         return 0.0
     log_ratio = there.values[0] - here.values[0]
     log_ratio -= across_log_density(r, here, settings, noise, scratch)
-    r *= -1.0
+    multiply(r, -1.0)
     log_ratio += across_log_density(r, there, settings, noise, scratch)
     return metropolis(here, there, log_ratio, rng.random())

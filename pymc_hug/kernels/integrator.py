@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from pymc_hug.kernels.hug import turned_back
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, allocating
 from pymc_hug.kernels.pointer import Handle, evaluate
-from pymc_hug.kernels.reflection import add, copy, dot, factorise, reflect
+from pymc_hug.kernels.reflection import add, copy, dot, factorise, multiply, reflect
 
 
-@kernel
+@allocating
 def integrate(
     handles: tuple[Handle, Handle],
     state: Array,
@@ -48,7 +48,7 @@ def integrate(
             normal_square = reflect(v, basis)
             add(x, 0.5 * duration, v)
         if turned_back(heading, v, basis):
-            heading *= -1.0
+            multiply(heading, -1.0)
             summary[1] += 1.0
         square = 0.0
         for i in range(n):

@@ -1,4 +1,4 @@
-"""The decorator that every kernel is compiled with."""
+"""The decorators that the kernels are compiled with."""
 
 import hashlib
 from collections.abc import Callable
@@ -23,12 +23,24 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first use, and cache the result wherever a folder is writable."""
+def _compile(function: Function, **options: Any) -> Function:
     # Numba checks only a kernel's own file for changes, not those of the kernels it calls.
     # It names cache files after the function, so a digest of all of them goes in the name.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+def allocating(function: Function) -> Function:
+    """Compile on first use, and cache the result wherever a folder is writable."""
+    return _compile(function)
+
+
+def kernel(function: Function) -> Function:
+    """Like `allocating`, for a function that creates and returns no array.
+
+    It runs without reference counts, whose atomic updates cost more than a small gradient.
+    """
+    return _compile(function, _nrt=False, forceinline=True)

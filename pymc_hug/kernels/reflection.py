@@ -33,6 +33,12 @@ def copy(target: Array, source: Array) -> None:
 
 
 @kernel
+def multiply(target: Array, factor: float) -> None:
+    for i in range(target.size):
+        target[i] *= factor
+
+
+@kernel
 def normalise(row: Array) -> float:
     """Scale `row` to length one, and return the length that it had."""
     unit, square = 1.0, dot(row, row)
@@ -46,9 +52,7 @@ def normalise(row: Array) -> float:
             row[i] /= unit
         square = dot(row, row)
     length = math.sqrt(square)
-    inverse = 1.0 / length
-    for i in range(row.size):
-        row[i] *= inverse
+    multiply(row, 1.0 / length)
     return unit * length
 
 

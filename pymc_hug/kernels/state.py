@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, allocating, kernel
 from pymc_hug.kernels.metric import Metric, whiten
 from pymc_hug.kernels.pointer import FAILURES, Handle, evaluate
 from pymc_hug.kernels.reflection import RANK_TOLERANCE, copy, factorise
@@ -50,13 +50,13 @@ class Chain(NamedTuple):
     scratch: Array
 
 
-@kernel
+@allocating
 def new_site(x: Array, values: Array, m: int) -> Site:
     rows = max(m, 1)
     return Site(x, values, np.empty((rows, x.size)), np.zeros((rows, rows)))
 
 
-@kernel
+@allocating
 def new_chain(handle: Handle, metric: Metric, x: Array, values: Array) -> Chain:
     """A chain that updates `x` and `values` in place. Its normals are yet to be found."""
     d = x.size

@@ -1,0 +1,92 @@
+"""Models and assertions that many tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from benchmarks import scores
+from pymc_hug import HugHop, ManifoldHug
+
+ROOT = Path(__file__).parents[1]
+LIMIT = 4.5  # Monte Carlo standard errors; a correct sampler passes it 7 times in a million
+
+
+def hughop(**options):
+    return HugHop(**options)
+
+
+def manifold_hug(**options):
+    """Add a thin ring to the model, independent of the rest, and follow that."""
+    with pm.modelcontext(options.get("model")):
+        ring = pm.Normal("ring", shape=2, initval=np.array([1.0, 0.0], pm.floatX(0.0).dtype))
+        radius = pm.Normal("radius", (ring**2).sum(), 0.1, observed=1.0)
+    return ManifoldHug(constraints=[radius], **options)
+
+
+both_steps = pytest.mark.parametrize("make", [hughop, manifold_hug])
+
+
+def sample(step, seed=1, **options):
+    return scores.sample(step, seed, **{"chains": 2, "tune": 500, "draws": 1000} | options)
+
+
+def assert_mean(values, expected):
+    """The null is that (chain, draw, ...) `values` have this mean. A poor ESS fails too."""
+    values = np.asarray(values, float)
+    expected = np.broadcast_to(expected, values.shape[2:]).ravel()
+    values = values.reshape(*values.shape[:2], -1)
+    ess = scores.statistic("ess", values, method="mean")
+    errors = (values.mean(axis=(0, 1)) - expected) / (values.std(axis=(0, 1)) / np.sqrt(ess))
+    assert ess.min() > 50
+    assert np.abs(errors).max() < LIMIT
+
+
+def assert_moments(values, mean, sd):
+    standardised = (np.asarray(values, float) - mean) / sd
+    assert_mean(standardised, 0.0)
+    assert_mean(standardised**2, 1.0)
+
+
+def advance(step, point, n):
+    """Drive a step by hand. Returns the last point, and the points and statistics by name."""
+    rows = []
+    for _ in range(n):
+        point, (stats,) = step.step(point)
+        rows.append(point | stats)
+    return point, {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    """Run a fresh interpreter, and return what it printed."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    command = [sys.executable, *map(str, arguments)]
+    child = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert child.returncode == 0, child.stderr
+    return child.stdout
+
+
+class PythonOp(Op):
+    """An elementwise function that only Python can run, with an optional derivative."""
+
+    def __init__(self, function, derivative=None):
+        self.function, self.derivative = function, derivative
+
+    def make_node(self, x):
+        x = pt.as_tensor(x)
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.array(self.function(inputs[0]), node.outputs[0].dtype)
+
+    def grad(self, inputs, cotangents):
+        if self.derivative is None:
+            raise NotImplementedError
+        return [cotangents[0] * PythonOp(self.derivative)(inputs[0])]

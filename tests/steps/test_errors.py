@@ -1,0 +1,143 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from pymc_hug import HugHop, ManifoldHug
+from tests.helpers import PythonOp, advance, both_steps, sample
+
+
+@pytest.mark.parametrize("kind", [HugHop, ManifoldHug])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"step_size": 0}, "step_size"),
+        ({"step_size": np.nan}, "step_size"),
+        ({"n_bounces": -1}, "n_bounces"),
+        ({"n_bounces": 2.5}, "n_bounces"),
+        ({"hop_scale": -1}, "hop_scale"),
+        ({"hop_ratio": "big"}, "hop_ratio"),
+        ({"n_cycles": 0}, "n_cycles"),
+        ({"target_accept": 1}, "target_accept"),
+        ({"jitter": 1}, "jitter"),
+        ({"squeeze": 1}, "squeeze"),
+        ({"init": "map"}, "init"),
+        ({"n_bounces": 0, "n_hops": 0}, "no move"),
+        ({"n_bounces": 100, "n_cycles": 100}, "max_evals"),
+        ({"max_evals": 2}, "max_evals"),
+        ({"metric": "full"}, "metric must be one of"),
+        ({"metric": np.eye(3)}, "for 3 dimensions"),
+        ({"metric": np.ones((2, 3))}, "square"),
+        ({"metric": [[1, 2], [2, 1]]}, "positive definite"),
+        ({"metric": [[1, 0.5], [0, 1]]}, "symmetric"),
+        ({"metric": [1, np.nan]}, "finite"),
+        ({"metric": {"scale": [1, 1], "directions": [[1, 1]], "stretch": [2]}}, "orthonormal"),
+    ],
+)
+def test_settings_out_of_range(kind, options, message):
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", shape=2).sum(), observed=1.0)
+        with pytest.raises(ValueError, match=message):
+            kind(**options)
+
+
+@both_steps
+def test_a_discrete_variable(make):
+    with pm.Model(), pytest.raises(ValueError, match="'k' is discrete. Leave it out of vars"):
+        make(vars=[pm.Normal("x"), pm.Poisson("k", 1)])
+
+
+@both_steps
+def test_an_op_with_no_gradient(make):
+    with pm.Model():
+        pm.Normal("fine")
+        pm.Potential("p", PythonOp(np.sin)(pm.Normal("x")))
+        with pytest.raises(ValueError, match="no gradient for 'x', because of PythonOp.*pm.Slice"):
+            make()
+
+
+@both_steps
+@pytest.mark.parametrize("source", ["minibatch", "variable", "python"])
+def test_a_random_density_is_refused(make, source):
+    with pm.Model():
+        x, rng = pm.Normal("x"), np.random.default_rng(0)
+        if source == "minibatch":
+            pm.Normal("y", x, observed=pm.Minibatch(np.arange(9.0), batch_size=3), total_size=9)
+        elif source == "variable":
+            pm.Potential("p", x * pm.Normal.dist())
+        else:
+            pm.Potential("p", PythonOp(lambda x: x + rng.normal(), np.ones_like)(x))
+        with pytest.raises(ValueError, match="is random"):
+            make()
+
+
+@both_steps
+def test_a_start_that_is_not_finite_names_the_variable(make):
+    with pm.Model() as model:
+        pm.Normal("fine")
+        pm.Potential("cusp", -pt.sqrt(abs(pm.Exponential("x", 1, default_transform=None) - 2)))
+        step = make(init="none")
+    with pytest.raises(ValueError, match="log-density of 'x' is not finite"):
+        step.step(model.initial_point() | {"x": np.array(-1.0)})
+    with pytest.raises(ValueError, match="gradient for 'x' is not finite"):
+        step.step(model.initial_point() | {"x": np.array(2.0)})
+
+
+@both_steps
+def test_a_dense_metric_that_cannot_fit_is_refused(make):
+    with pm.Model():
+        pm.Normal("x", shape=1_000_000)
+        with pytest.raises(MemoryError, match="needs 192,0.* GB.*low_rank"):
+            make(metric="dense")
+
+
+@both_steps
+def test_a_chain_that_never_moves_or_sits_at_the_cap_warns(make):
+    with pm.Model() as model:
+        pm.Normal("x", 0, [1e-6, 1.0, 1e3])
+        step = make(metric="identity", step_size=0.01, hop_scale=1e6, max_evals=20, init="none")
+    step.stop_tuning()
+    with pytest.warns(UserWarning, match="chain") as caught:
+        _, stats = advance(step, model.initial_point(), 60)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "sits at max_evals=20" in messages
+    assert "has not moved" in messages
+    assert stats["capped"].all()
+
+
+def test_a_hole_in_the_gradient_is_a_divergence():
+    with pm.Model():
+        x = pm.Normal("x", initval=1.0)
+        pm.Potential("p", pt.switch(x > 0, x * PythonOp(np.ones_like, np.sqrt)(x), 0.0))
+        assert sample(HugHop(), tune=100, draws=100).sample_stats["diverging"].any()
+
+
+@pytest.mark.parametrize(
+    ("constraint", "error", "message"),
+    [
+        (lambda x: [pm.Normal("y", x, observed=np.ones(3))], ValueError, "m = 3 .* n = 3"),
+        (lambda x: [pm.Normal("y", 0, observed=1.0)], ValueError, "does not depend"),
+        (lambda x: [pm.Laplace("y", x[0], 1, observed=1.0)], ValueError, "not Normal"),
+        (lambda x: None, ValueError, "no observed Normal"),
+        (lambda x: [], ValueError, "empty"),
+        (lambda x: ["y"], TypeError, "variable or tensor"),
+    ],
+)
+def test_constraints_that_make_no_sense(constraint, error, message):
+    with pm.Model(), pytest.raises(error, match=message):
+        ManifoldHug(constraints=constraint(pm.Normal("x", shape=3)))
+
+
+@pytest.mark.parametrize(
+    ("mean", "observed", "options", "message"),
+    [
+        (lambda x: (x**2).sum(), -1.0, {}, "could not find the manifold.*reproduce"),
+        (lambda x: x.sum() * np.ones(2), np.ones(2), {}, "rank-deficient throughout"),
+        (lambda x: (x**2).sum(), 1.0, {"init": "none"}, "rank-deficient at the initial point"),
+    ],
+)
+def test_a_manifold_that_cannot_be_found(mean, observed, options, message):
+    with pm.Model() as model:
+        pm.Normal("y", mean(pm.Normal("x", shape=3)), 1e-3, observed=observed)
+        with pytest.raises(ValueError, match=message):
+            advance(ManifoldHug(**options), model.initial_point(), 20)
