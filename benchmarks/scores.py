@@ -15,6 +15,16 @@ def sample(step: Any, seed: int, **options: Any) -> Any:
     return pm.sample(step=step, random_seed=seed, **{"chains": 4, "cores": 1} | quiet | options)
 
 
+def drive(step: Any, point: dict, n: int, keep: Any = lambda point: 0) -> tuple[dict, Any, int]:
+    """Make draws with no trace. Returns the last point, what `keep` took, and the evaluations."""
+    kept, evaluations = [], 0
+    for _ in range(n):
+        point, (stats,) = step.step(point)
+        kept.append(keep(point))
+        evaluations += stats["n_steps"]
+    return point, np.array(kept), evaluations
+
+
 def parameters(idata: Any, names: Iterable[str]) -> np.ndarray:
     """Stack variables as (chain, draw, parameter)."""
     arrays = [idata.posterior[name].values for name in names]

@@ -9,6 +9,7 @@ import json
 import tempfile
 from pathlib import Path
 
+from benchmarks import speed_report
 from benchmarks.measure import SAMPLERS, measure
 from benchmarks.targets import STANDARD
 
@@ -41,6 +42,7 @@ def main() -> None:
     arguments.output.mkdir(parents=True, exist_ok=True)
     path = arguments.output / "speed.jsonl"
     collect(path, arguments.targets, arguments.samplers, arguments.seeds)
+    speed_report.report(read(path), arguments.output / "speed.png")
 
 
 if __name__ == "__main__":

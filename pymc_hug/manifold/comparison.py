@@ -98,7 +98,7 @@ def compare(
     """Run `hug` and `solve_ode` from one start, and measure their difference at each step."""
     x0, v0 = checks.vector("x0", x0), checks.vector("v0", v0)
     path = hug(c, x0, v0, step_size, checks.integer("n_steps", n_steps, 1), order)
-    exact = solve_ode(c, x0, v0, path.t, rtol=1e-13, atol=1e-13)
+    exact = solve_ode(c, x0, v0, path.t)
     signs = (-1.0 if order == 2 else 1.0) ** np.arange(n_steps + 1)
     velocity = exact.v_tangent + signs[:, None] * exact.v_normal
     single = hug(c, exact.x[:-1], velocity[:-1], step_size, 1, order)
@@ -122,7 +122,7 @@ def convergence(
 ) -> Convergence:
     """`compare` at each step size, over the whole number of steps nearest to `duration`.
 
-    The ODE is solved to about 1e-12, so errors below that say nothing about the order.
+    Errors near the tolerance of `solve_ode` say nothing about the order.
     """
     sizes, duration = (
         checks.vector("step_sizes", step_sizes),

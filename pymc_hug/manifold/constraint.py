@@ -51,8 +51,9 @@ class Constraint:
                 raise TypeError(f"{name} must be a function, not {type(given).__name__}.")
         self._f, self._jacobian, self._hvp = f, jacobian, hvp
         self._n: int | None = None
-        # Differences leave noise that would pass for an independent row.
+        # Differences leave noise that would pass for an independent row, or stall a solver.
         self._rank_tolerance = 1e-9 if jacobian is None else RANK_TOLERANCE
+        self._ode_tolerance = 1e-11 if jacobian is None else 1e-13
 
     @staticmethod
     def from_pytensor(fn: Callable[[Any], Any], n: int) -> "Constraint":

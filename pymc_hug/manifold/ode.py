@@ -50,13 +50,14 @@ def solve_ode(
     t: ArrayLike,
     *,
     method: str = "DOP853",
-    rtol: float = 1e-12,
-    atol: float = 1e-12,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Solution:
     """Solve the limiting ODE, which is at `x0` and `v0` at time zero.
 
     The times `t` may have any order and sign. `method`, `rtol` and `atol` go to
-    `scipy.integrate.solve_ivp`. Raises RuntimeError if the solver fails.
+    `scipy.integrate.solve_ivp`. Both tolerances default to 1e-13, or to 1e-11 if the Jacobian
+    is taken by differences. Raises RuntimeError if the solver fails.
     """
     x0 = checks.vector("x0", x0)
     n = x0.size
@@ -67,6 +68,7 @@ def solve_ode(
     checks.fits_in_memory(8 * t.size * n, f"A solution at {t.size:,} times", "Ask for fewer.")
     Geometry(c, x0)
     c._verify(x0, second=True)
+    rtol, atol = (c._ode_tolerance if given is None else given for given in (rtol, atol))
     last = [0.0, x0]
 
     def rates(time: float, state: Array) -> Array:

@@ -59,7 +59,9 @@ def test_a_graph_becomes_a_numba_function_of_inputs_shared_values_and_large_cons
     jitted, key, arguments = internals.jit_graph(rewritten([x], shared * (x * data).sum()))
     assert isinstance(key, str)
     assert arguments[:2] == [x, shared]
-    (result,) = jitted(np.ones(1000), np.array(2.0), arguments[2].data)
+    (result,) = numba.njit(lambda *values: jitted(*values))(
+        np.ones(1000), np.array(2.0), arguments[2].data
+    )
     assert result == 2 * data.sum()
 
 

@@ -1,0 +1,49 @@
+"""What the kernel adds to the cost of a gradient, with a diagonal metric."""
+
+import timeit
+from functools import partial
+
+import numba
+import numpy as np
+
+from benchmarks import scores, targets
+from pymc_hug import HugHop
+from pymc_hug.kernels.cycles import cycle_cost, run_cycles
+from pymc_hug.kernels.pointer import call
+
+
+@numba.njit
+def bare(handle, x, out, n):
+    for _ in range(n):
+        call(handle, x, out)
+
+
+def row(target) -> list:
+    with target() as model:
+        step = HugHop(metric="diag", rng=1, max_evals=63)
+    point = scores.drive(step, model.initial_point(), 260)[0]
+    step.stop_tuning()
+    step.step(point)
+    handle, position, tuned = (
+        step._density.function.handle,
+        step._chain._position,
+        step._chain.kernel,
+    )
+    n_cycles = 2000 // cycle_cost(tuned.settings)
+    n = n_cycles * cycle_cost(tuned.settings)
+    kernel = tuned._replace(settings=tuned.settings._replace(n_cycles=n_cycles))
+    jobs = (
+        partial(bare, handle, position.x, position.values.copy(), n),
+        partial(run_cycles, handle, position, kernel, step.rng),
+    )
+    # Alternating, and keeping the least of each, removes most of a shared machine's noise.
+    times = 1e6 * np.min(
+        [[timeit.timeit(job, number=1) for job in jobs] for _ in range(15)], axis=0
+    )
+    return [target.__name__, times[0] / n, times[1] / n, times[1] / times[0]]
+
+
+if __name__ == "__main__":
+    scores.print_table(
+        ["Target", "Gradient, µs", "In the kernel, µs", "Ratio"], map(row, targets.STANDARD)
+    )
