@@ -75,17 +75,18 @@ def read_stats(idata: Any) -> dict[str, Array]:
     In a compound step, PyMC stacks statistics that share a name, so `diverging` and
     `step_size` may have a column from another sampler.
     """
-    stats = getattr(idata, "sample_stats", None)
-    if stats is None or "hop_acceptance_rate" not in stats:
+    columns: dict[str, list[Array]] = {}
+    for name, stat in getattr(idata, "sample_stats", xr.Dataset()).data_vars.items():
+        if stat.dims[:2] == ("chain", "draw") and stat.dtype.kind in "biuf":
+            # A ZarrTrace puts "sampler_0__" and the like before each name.
+            column = np.asarray(stat.values, float).reshape(*stat.shape[:2], -1)
+            columns.setdefault(name.rpartition("__")[2], []).append(column)
+    if "hop_acceptance_rate" not in columns:
         raise ValueError(
             "This result has no statistics from HugHop or ManifoldHug. Pass all that "
             "pm.sample(step=HugHop()) returned, with its sample_stats group."
         )
-    return {
-        str(name): np.asarray(stat.values, float).reshape(*stat.shape[:2], -1)
-        for name, stat in stats.data_vars.items()
-        if stat.dims[:2] == ("chain", "draw") and stat.dtype.kind in "biuf"
-    }
+    return {name: np.concatenate(parts, axis=-1) for name, parts in columns.items()}
 
 
 def diagnose(idata: Any) -> Report:

@@ -8,7 +8,7 @@ from pymc_hug.adaptation import metric as metrics
 from pymc_hug.adaptation.window import Window
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.leapfrog import leapfrog
-from pymc_hug.kernels.metric import Metric
+from pymc_hug.kernels.metric import Metric, diagonal
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
 
 _WINDOWS = (10, 10, 10, 10, 20, 20, 50)  # transitions; the last repeats while ℓ climbs
@@ -34,7 +34,11 @@ class Descent:
     An optimiser would be no use: a centred hierarchical model has no mode to stop at.
     """
 
-    def __init__(self, metric: Metric, kind: str | None) -> None:
+    def __init__(self, position: Position, metric: Metric, kind: str | None) -> None:
+        if kind:
+            # A Gaussian of deviation s has a gradient of 1 / s², one unit from its mean.
+            slope = np.abs(position.values[1 : 1 + position.x.size])
+            metric = diagonal(np.clip(slope, 1.0, 1e100) ** -0.5)
         self.metric, self._kind = metric, kind
         self.step_size, self.done = 0.1, False
         self._window = Window(max(_WINDOWS))
@@ -66,7 +70,7 @@ class Descent:
         before = self.metric
         if self._kind:
             kind = "auto" if self._kind == "dense" else self._kind
-            self.metric = metrics.fit(kind, x, gradients, before)
+            self.metric = metrics.fit(kind, x, gradients[:, : x.shape[1]], before)
         half = len(lp) // 2
         climbing = lp[half:].mean() - lp[:half].mean() > 2 + math.sqrt(x.shape[1])
         growing = np.any(self.metric.scale > 30 * before.scale)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_hug.adaptation.descent import disperse
+from pymc_hug.adaptation.descent import Descent, disperse
+from pymc_hug.adaptation.request import Request
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
@@ -63,12 +64,13 @@ def probe_noise(handle: Handle, position: Position, metric: Metric) -> Array:
 class Landing:
     """Levenberg-Marquardt steps that raise ℓ, until the constraints no longer pull.
 
-    It stops there, short of any mode. An attempt that stalls is followed by one from a new
-    start. `noise` is probed at each step unless it is `known`.
+    It stops there, short of any mode. If the first attempt stalls, the scales may be far
+    apart, so a `Descent` finds them. Later attempts begin from new starts.
     """
 
-    def __init__(self, metric: Metric, noise: Array, known: bool, origin: Array) -> None:
-        self.metric, self.noise, self._known, self._origin = metric, noise, known, origin
+    def __init__(self, request: Request, metric: Metric, noise: Array, origin: Array) -> None:
+        self.metric, self.noise, self._request, self._origin = metric, noise, request, origin
+        self._descent: Descent | None = None
         self.step_size, self.done = 0.5, False
         self._damping, self._attempt, self._iteration = 1.0, 1, 0
         self._nearest = np.inf
@@ -79,7 +81,10 @@ class Landing:
         """Spend one draw, and return the share of steps that were taken."""
         limit, taken = handle[CALLS] + budget, []
         while handle[CALLS] + 2 <= limit and not self.done:
-            if self._iteration < _ITERATIONS and self._damping < 1e40:
+            if self._descent and not self._descent.done:
+                taken.append(self._descent.advance(handle, position, rng, limit - handle[CALLS]))
+                self.metric = self._descent.metric
+            elif self._iteration < _ITERATIONS and self._damping < 1e40:
                 with np.errstate(all="ignore"):
                     taken.append(self._iterate(handle, position))
             else:
@@ -88,7 +93,7 @@ class Landing:
 
     def _iterate(self, handle: Handle, position: Position) -> bool:
         self._iteration += 1
-        if not self._known:
+        if self._request.noise is None:
             self.noise = probe_noise(handle, position, self.metric)
         gradient, _, jacobian = split(position.values, self.metric)
         _, strengths, normals = np.linalg.svd(jacobian / self.noise[1, :, None], False)
@@ -113,7 +118,9 @@ class Landing:
         if self._attempt == _ATTEMPTS:
             raise ManifoldError(self._failure(position))
         start = Position(self._origin.copy(), position.values.copy(), position.climb)
-        if disperse(handle, start, rng, tries):
+        if self._descent is None and isinstance(self._request.metric, str):
+            self._descent = Descent(position, self.metric, "diag")
+        elif disperse(handle, start, rng, tries):
             position.x[:], position.values[:] = start.x, start.values
         self._damping, self._attempt, self._iteration = 1.0, self._attempt + 1, 0
 

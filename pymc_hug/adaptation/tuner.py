@@ -31,6 +31,7 @@ class Tuner:
         self._hop_scale = Scale(1.0 if m else 1.6 * math.sqrt(d))
         self._hop_ratio = 0.5
         self._duration = 3.0 if m else _DURATION  # of a trajectory, in units
+        self._caution = Scale(1.0)  # shortens trajectories that run into walls
         self._hops_per_bounce = 0.65
         self._n_cycles = 1.0
 
@@ -51,7 +52,7 @@ class Tuner:
         usual = request.n_bounces
         if usual is None:
             step_size = request.step_size or scale.value(True)
-            usual = max(1, round(self._duration * self.unit / step_size)) if self._d > 1 else 0
+            usual = max(1, round(self._length(step_size))) if self._d > 1 else 0
         wanted = n_bounces or usual
         room = request.budget // (request.n_cycles or 1)
 
@@ -79,6 +80,9 @@ class Tuner:
         )
         return settings, n_bounces < wanted or n_cycles < cycles
 
+    def _length(self, step_size: float) -> float:
+        return self._duration * self._caution.value(True) * self.unit / step_size
+
     def _hops(self, n_bounces: int) -> int:
         return max(1, round(self._hops_per_bounce * n_bounces))
 
@@ -87,6 +91,10 @@ class Tuner:
         if used.n_bounces:
             target = self._request.target_accept or self._target(used.step_size)
             largest = _LARGEST_STEP[used.order] * self.unit
+            if self._request.n_bounces is None:
+                self._caution.update(0.4 - info.failure_rate, 1.0)
+                # Smaller steps do not avoid a wall, so the Hugs that survive judge the step.
+                target *= 1 - info.failure_rate if used.n_bounces > 1 else 1
             self._step_size[used.order].update(info.acceptance_rate - target, largest)
         if used.n_hops:
             largest = 1.0 if self._m else math.inf
@@ -96,11 +104,11 @@ class Tuner:
         if self._m:
             return 0.75
         # Rejecting a short trajectory wastes little, so it can afford to be bolder.
-        length = self._request.n_bounces or self._duration * self.unit / step_size
+        length = self._request.n_bounces or self._length(step_size)
         return 0.65 if length < 1.5 else 0.8 if length < 2.5 else 0.85
 
     def loosen(self) -> None:
-        for scale in (*self._step_size.values(), self._hop_scale):
+        for scale in (*self._step_size.values(), self._hop_scale, self._caution):
             scale.loosen()
 
     def rival_order(self) -> int | None:
@@ -132,7 +140,7 @@ class Tuner:
         self._hop_ratio = trial.best_ratio()
         if self._request.n_bounces is None and n_bounces:
             # Below a quarter turn of the bulk, a trial's winner owes more to noise than merit.
-            self._duration = max(1.2, n_bounces * before.step_size / self.unit)
+            self._duration = max(1.2, self._duration * n_bounces / self._length(before.step_size))
             after = self.settings(True)[0]
             self._n_cycles = max(1.0, self._n_cycles * cycle_cost(before) / cycle_cost(after))
 

@@ -46,9 +46,9 @@ class Warmup:
 
         self._approach: Descent | Landing | None = None
         if request.init == "auto" and m:
-            self._approach = Landing(self._metric, self._noise, request.noise is not None, origin)
+            self._approach = Landing(request, self._metric, self._noise, origin)
         elif request.init == "auto":
-            self._approach = Descent(self._first_metric(position), self._kind)
+            self._approach = Descent(position, self._metric, self._kind)
         self._rough = not isinstance(self._approach, Descent)
         self._window = Window(max(capacity(d), 2 * d) if self._kind == "dense" else capacity(d))
         self._watched = np.arange(min(d, 8))
@@ -59,12 +59,6 @@ class Warmup:
     @property
     def other_mode(self) -> bool:
         return self._scouts is not None and self._scouts.found
-
-    def _first_metric(self, position: Position) -> Metric:
-        """A Gaussian of deviation s has a gradient of 1 / s², one unit from its mean."""
-        if self._kind is None:
-            return self._metric
-        return diagonal(np.clip(np.abs(position.values[1:]), 1.0, 1e100) ** -0.5)
 
     def freeze(self) -> tuple[Kernel, bool]:
         """The kernel to sample with if tuning ends now, and whether the budget cut it short."""
@@ -107,6 +101,7 @@ class Warmup:
             self._trace.append((position.values[0], position.x[self._watched]))
             self._n_cycles += settings.n_cycles
             if moved:
+                self._n_moved += 1
                 self._reach += (np.array([path[1], position.x]) - path[0])[:, self._watched] ** 2
         spare = budget - settings.n_cycles * cycle_cost(settings)
         if self._scouts and not self._scouts.done and spare >= scouts.COST:
@@ -128,7 +123,7 @@ class Warmup:
         if self._end - start >= _LONG:
             self._trial = self._tuner.new_trial()
         self._trace: list[tuple[float, Array]] = []
-        self._n_cycles, self._measuring = 0, False
+        self._n_cycles, self._n_moved, self._measuring = 0, 0, False
         self._reach = np.zeros((2, self._watched.size))
 
     def _close_window(self, position: Position, rng: np.random.Generator) -> None:
@@ -158,7 +153,7 @@ class Warmup:
     def _balance(self) -> None:
         lp, x = zip(*self._trace, strict=True)
         most_cycles = np.inf
-        if self._reach[0].any():
+        if self._n_moved > 1:
             # Once a draw goes no further than its first cycle did, the other steps set the pace.
             most_cycles = 2 * np.max(self._reach[1] / np.maximum(self._reach[0], 1e-300))
         n_cycles = round(self._n_cycles / len(lp))

@@ -14,6 +14,8 @@ from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 from pytensor.link.numba.linker import NumbaLinker
@@ -109,6 +111,11 @@ def compile_cfunc(source: str, signature: Any, names: dict[str, Any], key: str |
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
         return numba.cfunc(signature, cache=key is not None)(entry)
+
+
+def lower_dims(tensor: Any) -> Any:
+    """A copy of `tensor` in which operations on named dimensions, which lack gradients, are plain."""
+    return rewrite_graph(clone_replace(tensor), include=("lower_xtensor",))
 
 
 def normal_parameters(rv: Any) -> Sequence[Any] | None:

@@ -46,11 +46,12 @@ class Info(NamedTuple):
     hop_acceptance_rate: float
     normal_fraction: float
     fold_rate: float
+    failure_rate: float  # of Hugs that met a point where the function could not be used
     level_error: float  # the largest in size
     diverging: bool
 
 
-AT_REST = Info(0.0, 0.0, 0.0, 0.0, 0.0, False)
+AT_REST = Info(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)
 
 
 def cycle_cost(settings: Settings) -> int:
@@ -68,7 +69,7 @@ def _run(
     noise: Array,
     rng: np.random.Generator,
     path: Array,
-) -> tuple[float, float, float, float, float, bool]:
+) -> tuple[float, float, float, float, float, float, bool]:
     x, values, climb = position
     settings, metric = Settings(*setting_values), Metric(*metric_arrays)
     chain = new_chain(handle, metric, x, values)
@@ -77,9 +78,9 @@ def _run(
         handle[FAILURES] += 1
         for row in path:
             copy(row, x)
-        return 0.0, 0.0, 0.0, 0.0, 0.0, True
+        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, True
     shares = (_FOURTH if settings.order == 4 else _SECOND).copy()
-    hugs = hops = normal = folds = level = 0.0
+    hugs = hops = normal = folds = failures = level = 0.0
     diverging = False
     for cycle in range(n_cycles):
         if settings.n_bounces > 0:
@@ -87,6 +88,7 @@ def _run(
             hugs += info.acceptance
             normal += info.normal_fraction
             folds += info.folded
+            failures += np.isnan(info.level_error)
             diverging |= not abs(info.level_error) <= (_THIN_DIVERGENCE if chain.m else _DIVERGENCE)
             if abs(info.level_error) > abs(level):
                 level = info.level_error
@@ -101,7 +103,8 @@ def _run(
     # A move that is left out is the identity, which is always accepted.
     hug_rate = hugs / n_cycles if settings.n_bounces else 1.0
     hop_rate = hops / (n_cycles * n_hops) if n_hops else 1.0
-    return hug_rate, hop_rate, normal / n_cycles, folds / n_cycles, level, diverging
+    n = n_cycles
+    return hug_rate, hop_rate, normal / n, folds / n, failures / n, level, diverging
 
 
 _NO_PATH = np.empty((0, 1))

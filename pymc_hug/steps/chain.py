@@ -26,7 +26,7 @@ STATS: dict[str, Any] = {
     "normal_fraction": np.float64,
     "fold_rate": np.float64,
     "n_failed": np.int64,
-    "divergences": np.int64,
+    "divergences": int,  # as for NUTS, or the two could not share a run
     "n_bounces": np.int64,
     "n_hops": np.int64,
     "n_cycles": np.int64,

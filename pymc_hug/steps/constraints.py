@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_hug.compilation.internals import normal_parameters
+from pymc_hug.compilation.internals import lower_dims, normal_parameters
 
 
 def residuals(model: Any, variables: Sequence[Any], constraints: Any) -> tuple[list[Any], bool]:
@@ -55,7 +55,7 @@ def _residual(model: Any, rv: Any) -> Any:
 
 def _vector(model: Any, tensor: Any) -> Any:
     (tensor,) = model.replace_rvs_by_values([tensor])
-    return pt.as_tensor(tensor, allow_xtensor_conversion=True).ravel()
+    return lower_dims(pt.as_tensor(tensor, allow_xtensor_conversion=True).ravel())
 
 
 def _depends(tensor: Any, variables: Sequence[Any]) -> bool:

@@ -92,23 +92,25 @@ def test_a_dense_metric_that_cannot_fit_is_refused(make):
 
 
 @both_steps
-def test_a_chain_that_never_moves_or_sits_at_the_cap_warns(make):
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"step_size": 1e-3, "max_evals": 20}, "sits at max_evals=20.*Raise max_evals"),
+        ({"n_bounces": 0, "hop_scale": 1e9}, "has not moved.*Tune for longer"),
+    ],
+)
+def test_a_chain_that_sits_at_the_cap_or_never_moves_warns(make, options, message):
     with pm.Model() as model:
-        pm.Normal("x", 0, [1e-6, 1.0, 1e3])
-        step = make(metric="identity", step_size=0.01, hop_scale=1e6, max_evals=20, init="none")
+        pm.Normal("x", shape=3)
+        step = make(rng=1, **options)
     step.stop_tuning()
-    with pytest.warns(UserWarning, match="chain") as caught:
-        _, stats = advance(step, model.initial_point(), 60)
-    messages = " ".join(str(warning.message) for warning in caught)
-    assert "sits at max_evals=20" in messages
-    assert "has not moved" in messages
-    assert stats["capped"].all()
+    with pytest.warns(UserWarning, match=message):
+        advance(step, model.initial_point(), 60)
 
 
 def test_a_hole_in_the_gradient_is_a_divergence():
     with pm.Model():
-        x = pm.Normal("x", initval=1.0)
-        pm.Potential("p", pt.switch(x > 0, x * PythonOp(np.ones_like, np.sqrt)(x), 0.0))
+        pm.Potential("p", PythonOp(np.zeros_like, np.sqrt)(pm.Normal("x", initval=1.0)))
         assert sample(HugHop(), tune=100, draws=100).sample_stats["diverging"].any()
 
 

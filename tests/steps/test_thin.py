@@ -27,7 +27,11 @@ def test_network_from_a_start_where_the_jacobian_vanishes():
         w = sample(ManifoldHug(), draws=500).posterior["w"].values
     inputs = np.linspace(-2, 2, 6)
     hidden = np.tanh(inputs[:, None] * w[:, :, None, 0] + w[:, :, None, 1])
-    assert_moments((hidden * w[:, :, None, 2]).sum(axis=-1), np.sin(1.5 * inputs), 1e-2)
+    # Given the hidden layer the model is linear, so the prior's pull on each residual is known.
+    y, gram = np.sin(1.5 * inputs), hidden @ hidden.mT + 1e-4 * np.eye(6)
+    residual = ((hidden * w[:, :, None, 2]).sum(axis=-1) - y) / 1e-2
+    assert_mean(residual + 1e-2 * np.linalg.solve(gram, y), 0)
+    assert_mean((residual**2).mean(axis=-1), 1)
     assert_mean(w, 0)
 
 
@@ -83,8 +87,9 @@ def test_the_metric_reflects_the_spread_along_the_manifold():
 def test_a_jacobian_that_loses_rank_mid_run_is_counted():
     with pm.Model():
         x = pm.Normal("x", shape=2, initval=np.array([0.0, 0.0]))
-        pm.Normal("y", pt.minimum(x[0], 0.5), 0.1, observed=0.0)
-        pm.Potential("wall", pt.switch(x[0] < 0.5, 0.0, -1e4))
+        pm.Normal("y", pt.minimum(x[0], 0.1), 0.1, observed=0.0)
+        pm.Potential("wall", pt.switch(x[0] < 0.1, 0.0, -1e4))
         idata = sample(ManifoldHug(step_size=1.5, init="none"))
     assert idata.sample_stats["n_failed"].sum() > 0
-    assert_moments(idata.posterior["x"], 0, [stats.truncnorm.std(-99, 5) / 101**0.5, 1])
+    exact = stats.truncnorm(-99, 0.1 * 101**0.5, scale=101**-0.5)
+    assert_moments(idata.posterior["x"], [exact.mean(), 0], [exact.std(), 1])
