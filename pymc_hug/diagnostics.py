@@ -208,7 +208,8 @@ def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Findi
                 f"One chain accepts only {rate:.0%} of its {move}s.",
                 f"Tune for longer, or set a smaller {setting}.",
             )
-    if summary["fold_rate"] > 0.5:
+    # A well-tuned ManifoldHug often turns back, pulled by the prior, and mixes none the worse.
+    if summary["fold_rate"] > (0.5 if summary["least_ess"] < _LEAST_ESS else 0.85):
         yield Finding(
             "folding",
             f"{summary['fold_rate']:.0%} of Hugs turned back, which wastes evaluations but "

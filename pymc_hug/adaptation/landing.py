@@ -8,7 +8,7 @@ from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
-from pymc_hug.kernels.reflection import RANK_TOLERANCE, factorise
+from pymc_hug.kernels.reflection import RANK_TOLERANCE, orthonormalise
 
 _ATTEMPTS, _ITERATIONS = 10, 300
 
@@ -27,7 +27,7 @@ def split(values: Array, metric: Metric) -> tuple[Array, Array, Array]:
 
 def has_full_rank(values: Array, metric: Metric) -> bool:
     jacobian = split(values, metric)[2]
-    return factorise(jacobian, np.empty((len(jacobian),) * 2), RANK_TOLERANCE)
+    return orthonormalise(jacobian, np.empty((len(jacobian),) * 2), RANK_TOLERANCE)
 
 
 def _least_squares(rows: Array, vector: Array, transposed: bool) -> Array:
@@ -64,13 +64,19 @@ def probe_noise(handle: Handle, position: Position, metric: Metric) -> Array:
 class Landing:
     """Levenberg-Marquardt steps that raise ℓ, until the constraints no longer pull.
 
-    It stops there, short of any mode. If the first attempt stalls, the scales may be far
-    apart, so a `Descent` finds them. Later attempts begin from new starts.
+    It stops there, short of any mode. A `Descent` goes first, to find the scales and the
+    bulk of all that the constraints leave free. An attempt that stalls is followed by one from
+    a new start.
     """
 
-    def __init__(self, request: Request, metric: Metric, noise: Array, origin: Array) -> None:
-        self.metric, self.noise, self._request, self._origin = metric, noise, request, origin
-        self._descent: Descent | None = None
+    def __init__(self, request: Request, descent: Descent, noise: Array, origin: Array) -> None:
+        self.metric, self.noise, self._request, self._origin = (
+            descent.metric,
+            noise,
+            request,
+            origin,
+        )
+        self._descent = descent
         self.step_size, self.done = 0.5, False
         self._damping, self._attempt, self._iteration = 1.0, 1, 0
         self._nearest = np.inf
@@ -81,7 +87,7 @@ class Landing:
         """Spend one draw, and return the share of steps that were taken."""
         limit, taken = handle[CALLS] + budget, []
         while handle[CALLS] + 2 <= limit and not self.done:
-            if self._descent and not self._descent.done:
+            if not self._descent.done:
                 taken.append(self._descent.advance(handle, position, rng, limit - handle[CALLS]))
                 self.metric = self._descent.metric
             elif self._iteration < _ITERATIONS and self._damping < 1e40:
@@ -118,9 +124,7 @@ class Landing:
         if self._attempt == _ATTEMPTS:
             raise ManifoldError(self._failure(position))
         start = Position(self._origin.copy(), position.values.copy(), position.climb)
-        if self._descent is None and isinstance(self._request.metric, str):
-            self._descent = Descent(position, self.metric, "diag")
-        elif disperse(handle, start, rng, tries):
+        if disperse(handle, start, rng, tries):
             position.x[:], position.values[:] = start.x, start.values
         self._damping, self._attempt, self._iteration = 1.0, self._attempt + 1, 0
 

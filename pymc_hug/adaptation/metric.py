@@ -7,6 +7,7 @@ a standard normal, and is exact for a Gaussian even from draws that have not con
 
 import numpy as np
 
+from pymc_hug.adaptation.mixing import jump_ratio
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric, diagonal
 
@@ -55,6 +56,12 @@ def from_covariance(covariance: Array) -> Metric:
     if values[0] <= 1e-15 * values[-1]:
         raise ValueError("metric must be a covariance, but it is not positive definite.")
     return _assemble(1.0, vectors.T, 0.5 * np.log(values), values != 1)._replace(scale=scale)
+
+
+def change(old: Metric, new: Metric) -> float:
+    """The largest factor by which a coordinate's scale, or the thinnest axis, has changed."""
+    thinnest = new.stretch.min(initial=1.0) / old.stretch.min(initial=1.0)
+    return float(np.exp(np.abs(np.log(np.append(new.scale / old.scale, thinnest))).max()))
 
 
 def _centred(rows: Array) -> Array:
@@ -115,9 +122,16 @@ def _from_gradients(kind: str, x: Array, gradients: Array) -> Metric:
 
 
 def _from_covariance(kind: str, x: Array) -> Metric:
-    """Correlations from standardised draws alone, shrunk towards none."""
+    """Correlations from standardised draws alone, where they stand out from sampling noise."""
     n, d = x.shape
-    axes = _principal(x, int(min(d, n - 1, _LARGEST_RANK[kind])))
-    weight = n / (n + 5.0 * d)
-    log_stretch = 0.5 * np.log(weight * np.mean((x @ axes.T) ** 2, axis=0) + 1 - weight)
-    return _assemble(1.0, axes, log_stretch, np.abs(log_stretch) > _SMALLEST_LOG_STRETCH)
+    effective = n * min(1.0, jump_ratio(x).min())
+    if effective < 3 * d:
+        return diagonal(np.ones(d))
+    variances, axes = np.linalg.eigh(x.T @ x / n)
+    log_stretch = 0.5 * np.log(np.maximum(variances, 1e-12))
+    # Noise alone spreads deviations over 1 ± √(d / n), by the law of Marchenko and Pastur.
+    noise = -np.log1p(-np.sqrt(d / effective))
+    log_stretch -= np.clip(log_stretch, -noise, noise)
+    sizes = np.abs(log_stretch)
+    keep = sizes >= np.sort(sizes)[-int(min(d, _LARGEST_RANK[kind]))]
+    return _assemble(1.0, axes.T, log_stretch, keep & (sizes > _SMALLEST_LOG_STRETCH))

@@ -28,7 +28,7 @@ class Scale:
         self._log = max(-_LOG_RANGE, min(self._log, math.log(largest), _LOG_RANGE))
         self._mean += (self._log - self._mean) * 2 / (2 + self._crossings)
 
-    def loosen(self) -> None:
+    def loosen(self, fully: bool) -> None:
         """Raise the gain again, because the metric has changed."""
         self._log = self._mean
-        self._crossings //= 8
+        self._crossings = 0 if fully else self._crossings // 8

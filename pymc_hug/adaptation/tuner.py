@@ -17,7 +17,8 @@ _LARGEST_STEP = {2: 2.0, 4: 8.0}
 _DURATION = 1.9
 _HOP_ACCEPTANCE = 0.42
 # Cycles per draw, as shares of the autocorrelation time of the slowest coordinate and of ℓ.
-_SHARE, _LP_SHARE = 0.42, 0.2
+# Tails along a manifold mix more slowly than its bulk.
+_SHARE, _THIN_SHARE, _LP_SHARE = 0.42, 0.6, 0.2
 
 
 class Tuner:
@@ -107,9 +108,9 @@ class Tuner:
         length = self._request.n_bounces or self._length(step_size)
         return 0.65 if length < 1.5 else 0.8 if length < 2.5 else 0.85
 
-    def loosen(self) -> None:
+    def loosen(self, fully: bool) -> None:
         for scale in (*self._step_size.values(), self._hop_scale, self._caution):
-            scale.loosen()
+            scale.loosen(fully)
 
     def rival_order(self) -> int | None:
         """The other order, if the user left the choice open and it could be the cheaper."""
@@ -154,5 +155,7 @@ class Tuner:
         elif len(trace) >= 50:
             factor = 1.25 if lp_time > 3 * time else 0.7 if lp_time < 0.5 * time else 1.0
             self._hops_per_bounce = float(np.clip(self._hops_per_bounce * factor, 0.15, 1.0))
-        wanted = min(max(_SHARE * time, _LP_SHARE * lp_time), most_cycles)
+        wanted = min(
+            max((_THIN_SHARE if self._m else _SHARE) * time, _LP_SHARE * lp_time), most_cycles
+        )
         self._n_cycles = float(np.clip(wanted, max(1.0, n_cycles / 3), 4 * n_cycles))

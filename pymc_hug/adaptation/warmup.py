@@ -46,7 +46,8 @@ class Warmup:
 
         self._approach: Descent | Landing | None = None
         if request.init == "auto" and m:
-            self._approach = Landing(request, self._metric, self._noise, origin)
+            descent = Descent(position, self._metric, self._kind and "diag")
+            self._approach = Landing(request, descent, self._noise, origin)
         elif request.init == "auto":
             self._approach = Descent(position, self._metric, self._kind)
         self._rough = not isinstance(self._approach, Descent)
@@ -140,12 +141,12 @@ class Warmup:
         else:
             fitted = metrics.fit(self._kind or "diag", x, values, before)
             self._use(fitted)
-        changing = np.any(np.abs(np.log(self._metric.scale / before.scale)) > np.log(4))
-        self._rough = self._rough and (self._draw < 30 or (changing and self._draw < 200))
+        change = metrics.change(before, self._metric)
+        self._rough = self._rough and (self._draw < 30 or (change > 4 and self._draw < 200))
         # Long windows lend their draws to the next fit; short ones may predate the bulk.
         self._window.forget(0.4 if self._draw >= _ENDS[3] else 1.0)
         self._watched = mixing.slowest(x)
-        self._tuner.loosen()
+        self._tuner.loosen(fully=change > 1.6)
         if self._draw >= _ENDS[2] and not (self._m or self._scouts or self._request.init == "none"):
             self._scouts = scouts.Scouts(self._origin, position.x.copy(), x.std(axis=0), rng)
         self._open_window()
@@ -169,7 +170,7 @@ class Warmup:
 
     def _fit_along(self, x: Array, constraints: Array) -> None:
         """Fit to draws alone: gradients would show the width across, which Hug never crosses."""
-        kind = "diag" if self._rough or self._kind in (None, "auto") else str(self._kind)
+        kind = "diag" if self._rough else self._kind or "diag"
         fitted = metrics.fit(kind, x, None, self._metric)
         # A coordinate that has barely mixed is wider than its draws show. Were it narrowed, it
         # would mix less still.

@@ -9,7 +9,7 @@ from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.gauss_newton import hop_across
 from pymc_hug.kernels.hop import hop
 from pymc_hug.kernels.hug import hug
-from pymc_hug.kernels.jit import Array, allocating
+from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.leapfrog import leapfrog
 from pymc_hug.kernels.metric import Metric, diagonal
 from pymc_hug.kernels.pointer import FAILURES, Handle
@@ -60,7 +60,7 @@ def cycle_cost(settings: Settings) -> int:
     return midpoints + (midpoints > 0) + settings.n_hops
 
 
-@allocating
+@kernel
 def _run(
     handle: Handle,
     position: tuple[Array, Array, Array],

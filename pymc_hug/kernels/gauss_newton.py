@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, inlined, part
 from pymc_hug.kernels.metric import drift
 from pymc_hug.kernels.reflection import add, copy, dot, multiply, shrink_normal
 from pymc_hug.kernels.state import Chain, Settings, Site, fill_normal, metropolis, visit
 
 
-@kernel
+@inlined
 def pull(site: Site, settings: Settings, noise: Array, i: int) -> float:
     """The mean change proposed in constraint i, whose centre and deviation are in `noise`.
 
@@ -21,7 +21,7 @@ def pull(site: Site, settings: Settings, noise: Array, i: int) -> float:
     return (1.0 - kept) * (noise[0, i] - site.values[1 + site.x.size + i])
 
 
-@kernel
+@inlined
 def log_width(site: Site, settings: Settings, noise: Array) -> float:
     """The log of the geometric mean of the proposal's deviations in the normal space."""
     total = 0.0
@@ -30,7 +30,7 @@ def log_width(site: Site, settings: Settings, noise: Array) -> float:
     return total / noise.shape[1]
 
 
-@kernel
+@part
 def across_log_density(
     r: Array, site: Site, settings: Settings, noise: Array, scratch: Array
 ) -> float:
@@ -50,7 +50,7 @@ def across_log_density(
     return -0.5 * exponent - r.size * width
 
 
-@kernel
+@part
 def hop_across(chain: Chain, settings: Settings, noise: Array, rng: np.random.Generator) -> float:
     """Propose x + J⁺(u - f) + h T z, and return the acceptance probability."""
     handle, metric, m, here, there, r, solution, scratch = chain

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, inlined, part
 from pymc_hug.kernels.metric import drift
 from pymc_hug.kernels.reflection import copy, dot
 from pymc_hug.kernels.state import Chain, Settings, Site, fill_normal, metropolis, visit
 
 
-@kernel
+@inlined
 def spreads(site: Site, settings: Settings) -> tuple[float, float]:
     """The proposal's deviations along the gradient and across it. Without one, they agree."""
     slope = site.lower[0, 0]
@@ -20,7 +20,7 @@ def spreads(site: Site, settings: Settings) -> tuple[float, float]:
     return settings.hop_scale / max(slope, 1.0), across / max(slope, 1.0)
 
 
-@kernel
+@inlined
 def hop_log_density(r: Array, site: Site, settings: Settings) -> float:
     """log q of the whitened jump ±r from `site`, up to a constant."""
     along, across = spreads(site, settings)
@@ -32,7 +32,7 @@ def hop_log_density(r: Array, site: Site, settings: Settings) -> float:
     return -0.5 * exponent - math.log(along) - (r.size - 1) * math.log(across)
 
 
-@kernel
+@part
 def hop(
     chain: Chain, settings: Settings, climb: float, rng: np.random.Generator
 ) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, inlined, part
 from pymc_hug.kernels.metric import drift, whiten
 from pymc_hug.kernels.reflection import add, copy, dot, normalise, reflect, shrink_normal
 from pymc_hug.kernels.state import Chain, Settings, Site, fill_normal, metropolis, visit
@@ -18,7 +18,7 @@ class HugInfo(NamedTuple):
     folded: bool
 
 
-@kernel
+@part
 def velocity_log_density(v: Array, site: Site, squeeze: float) -> float:
     """log q(v | x) up to a constant, where the normal part has deviation 1 - squeeze."""
     result = -0.5 * dot(v, v)
@@ -29,7 +29,7 @@ def velocity_log_density(v: Array, site: Site, squeeze: float) -> float:
     return result
 
 
-@kernel
+@inlined
 def turned_back(heading: Array, v: Array, basis: Array) -> bool:
     """Carry the first heading to this tangent space, and say whether v now opposes it."""
     shrink_normal(heading, basis, 1.0)
@@ -37,7 +37,7 @@ def turned_back(heading: Array, v: Array, basis: Array) -> bool:
     return dot(heading, v) < 0.0
 
 
-@kernel
+@inlined
 def trajectory(chain: Chain, step_size: float, n_steps: int, shares: Array) -> tuple[bool, bool]:
     """Take `there` and `v` to the end of a trajectory. Returns (succeeded, folded)."""
     handle, metric, m, here, there, v, heading, scratch = chain
@@ -66,7 +66,7 @@ def trajectory(chain: Chain, step_size: float, n_steps: int, shares: Array) -> t
     return visit(handle, metric, there, m), folded
 
 
-@kernel
+@part
 def hug(chain: Chain, settings: Settings, shares: Array, rng: np.random.Generator) -> HugInfo:
     """Draw a velocity, bounce, and accept or reject the end point."""
     here, there, v, squeeze = chain.here, chain.there, chain.v, settings.squeeze

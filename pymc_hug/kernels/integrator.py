@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from pymc_hug.kernels.hug import turned_back
-from pymc_hug.kernels.jit import Array, allocating
+from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.pointer import Handle, evaluate
 from pymc_hug.kernels.reflection import add, copy, dot, factorise, multiply, reflect
 
 
-@allocating
+@kernel
 def integrate(
     handles: tuple[Handle, Handle],
     state: Array,

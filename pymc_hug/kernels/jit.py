@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -23,24 +24,25 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    # Numba checks only a kernel's own file for changes, not those of the kernels it calls.
+def kernel(function: Function) -> Function:
+    """Compile on first use, and cache the result wherever a folder is writable."""
+    # Numba checks only a kernel's own file for changes, not those of the code that it calls.
     # It names cache files after the function, so a digest of all of them goes in the name.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
-def allocating(function: Function) -> Function:
-    """Compile on first use, and cache the result wherever a folder is writable."""
-    return _compile(function)
-
-
-def kernel(function: Function) -> Function:
-    """Like `allocating`, for a function that creates and returns no array.
+def part(function: Function) -> Function:
+    """Mark a part of a kernel that creates and returns no array. From Python it stays Python.
 
     It runs without reference counts, whose atomic updates cost more than a small gradient.
     """
-    return _compile(function, _nrt=False, forceinline=True)
+    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A `part` that does too little to be worth a call. Inlining them all compiles slowly."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, allocating
+from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.metric import Metric, drift, whiten
 from pymc_hug.kernels.pointer import Handle, evaluate
 from pymc_hug.kernels.reflection import add, copy, dot
 from pymc_hug.kernels.state import fill_normal
 
 
-@allocating
+@kernel
 def leapfrog(
     handle: Handle,
     x: Array,

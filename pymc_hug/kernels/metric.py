@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, inlined
 from pymc_hug.kernels.reflection import add, dot
 
 
@@ -41,7 +41,7 @@ def diagonal(scale: Array) -> Metric:
     return Metric(scale, np.empty((0, scale.size)), np.empty(0))
 
 
-@kernel
+@inlined
 def whiten(metric: Metric, gradient: Array, out: Array) -> None:
     """out = Aᵀ gradient."""
     scale, directions, stretch = metric
@@ -51,7 +51,7 @@ def whiten(metric: Metric, gradient: Array, out: Array) -> None:
         add(out, (stretch[k] - 1.0) * dot(out, directions[k]), directions[k])
 
 
-@kernel
+@inlined
 def drift(metric: Metric, x: Array, time: float, v: Array, scratch: Array) -> None:
     """x += time * A v."""
     scale, directions, stretch = metric

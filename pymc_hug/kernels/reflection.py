@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, inlined, kernel, part
 
 # A row counts as dependent when less than this share of it is outside the span of the others.
 RANK_TOLERANCE = 1e-13
 
 
-@kernel
+@inlined
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(a.size):
@@ -18,27 +18,27 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@kernel
+@inlined
 def add(target: Array, factor: float, source: Array) -> None:
     """target += factor * source, with no temporary."""
     for i in range(target.size):
         target[i] += factor * source[i]
 
 
-@kernel
+@inlined
 def copy(target: Array, source: Array) -> None:
     """target[:] = source, without the overlap check that makes that slow in Numba."""
     for i in range(target.size):
         target[i] = source[i]
 
 
-@kernel
+@inlined
 def multiply(target: Array, factor: float) -> None:
     for i in range(target.size):
         target[i] *= factor
 
 
-@kernel
+@inlined
 def normalise(row: Array) -> float:
     """Scale `row` to length one, and return the length that it had."""
     unit, square = 1.0, dot(row, row)
@@ -56,7 +56,7 @@ def normalise(row: Array) -> float:
     return unit * length
 
 
-@kernel
+@part
 def factorise(rows: Array, lower: Array, tolerance: float) -> bool:
     """The QR factorisation of Jᵀ: overwrite J in `rows` with Q, where J = `lower` Q.
 
@@ -83,7 +83,7 @@ def factorise(rows: Array, lower: Array, tolerance: float) -> bool:
     return True
 
 
-@kernel
+@inlined
 def shrink_normal(v: Array, basis: Array, amount: float) -> float:
     """v -= amount * N v, and return ‖N v‖² as it was. The rows of `basis` are orthonormal."""
     square = 0.0
@@ -94,10 +94,16 @@ def shrink_normal(v: Array, basis: Array, amount: float) -> float:
     return square
 
 
-@kernel
+@inlined
 def reflect(v: Array, basis: Array) -> float:
     """v = (I - 2N) v, and return ‖N v‖²."""
     return shrink_normal(v, basis, 2.0)
+
+
+@kernel
+def orthonormalise(rows: Array, lower: Array, tolerance: float) -> bool:
+    """`factorise`, for calling from Python."""
+    return factorise(rows, lower, tolerance)
 
 
 def substeps(order: int) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, allocating, kernel
+from pymc_hug.kernels.jit import Array, inlined, kernel, part
 from pymc_hug.kernels.metric import Metric, whiten
 from pymc_hug.kernels.pointer import FAILURES, Handle, evaluate
 from pymc_hug.kernels.reflection import RANK_TOLERANCE, copy, factorise
@@ -50,13 +50,13 @@ class Chain(NamedTuple):
     scratch: Array
 
 
-@allocating
+@kernel
 def new_site(x: Array, values: Array, m: int) -> Site:
     rows = max(m, 1)
     return Site(x, values, np.empty((rows, x.size)), np.zeros((rows, rows)))
 
 
-@allocating
+@kernel
 def new_chain(handle: Handle, metric: Metric, x: Array, values: Array) -> Chain:
     """A chain that updates `x` and `values` in place. Its normals are yet to be found."""
     d = x.size
@@ -65,7 +65,7 @@ def new_chain(handle: Handle, metric: Metric, x: Array, values: Array) -> Chain:
     return Chain(handle, metric, m, here, there, np.empty(d), np.empty(d), np.empty(d))
 
 
-@kernel
+@inlined
 def find_normals(metric: Metric, site: Site, m: int) -> bool:
     """Fill in the basis from the values. Returns False for a Jacobian without full rank.
 
@@ -84,7 +84,7 @@ def find_normals(metric: Metric, site: Site, m: int) -> bool:
     return m == 0
 
 
-@kernel
+@inlined
 def visit(handle: Handle, metric: Metric, site: Site, m: int) -> bool:
     """Evaluate at the site's position, and say whether a move may use the result."""
     if not evaluate(handle, site.x, site.values):
@@ -94,7 +94,7 @@ def visit(handle: Handle, metric: Metric, site: Site, m: int) -> bool:
     return full_rank
 
 
-@kernel
+@part
 def metropolis(here: Site, there: Site, log_ratio: float, uniform: float) -> float:
     """Move if `uniform` is below the acceptance probability, and return that probability."""
     if np.isnan(log_ratio):
@@ -109,7 +109,7 @@ def metropolis(here: Site, there: Site, log_ratio: float, uniform: float) -> flo
     return probability
 
 
-@kernel
+@inlined
 def fill_normal(rng: np.random.Generator, out: Array) -> None:
     for i in range(out.size):
         out[i] = rng.standard_normal()

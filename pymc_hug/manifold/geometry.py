@@ -6,7 +6,7 @@ from scipy.linalg import solve_triangular
 
 from pymc_hug import checks
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.reflection import factorise
+from pymc_hug.kernels.reflection import orthonormalise
 from pymc_hug.manifold.constraint import Constraint, place
 
 
@@ -34,7 +34,7 @@ class Geometry:
             raise ValueError(
                 f"jacobian must return shape {m, self.x.size}, not {self.basis.shape}."
             )
-        if not factorise(self.basis, self._lower, c._rank_tolerance):
+        if not orthonormalise(self.basis, self._lower, c._rank_tolerance):
             raise ValueError(
                 f"The Jacobian is rank-deficient at {place(self.x)}, so the level set has no "
                 "tangent space there. Remove redundant constraints, or keep away from this point."

@@ -38,7 +38,7 @@ class ManifoldHug(HugStep):
         The centre and deviation of each constraint, which the Hop proposes from. Those of an
         observed Normal's standardised residual are 0 and 1; those of a tensor are tuned.
     metric : str, array or dict
-        As for `HugHop`, but fitted to the spread of the draws alone; ``"auto"`` is diagonal.
+        As for `HugHop`, but fitted to the spread of the draws alone.
     max_evals : int
         The most Jacobian evaluations in one draw.
 

@@ -11,7 +11,7 @@ import pytest
 
 from pymc_hug.compilation import internals
 from pymc_hug.compilation.function import CompiledFunction
-from pymc_hug.kernels.jit import kernel
+from pymc_hug.kernels.jit import inlined
 from tests.helpers import PythonOp
 
 
@@ -77,9 +77,9 @@ def test_cached_functions_that_differ_in_a_constant_are_kept_apart():
 
 
 def test_numba_can_switch_off_reference_counts():
-    @kernel
+    @inlined
     def allocate():
         return np.empty(3).size
 
     with pytest.raises((numba.errors.NumbaError, RuntimeError), match="NRT"):
-        allocate()
+        numba.njit(lambda: allocate())()

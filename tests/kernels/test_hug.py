@@ -4,7 +4,7 @@ import pytest
 from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.cycles import Kernel, Position, run_cycles
 from pymc_hug.kernels.metric import Metric, diagonal, drift, whiten
-from pymc_hug.kernels.reflection import RANK_TOLERANCE, factorise
+from pymc_hug.kernels.reflection import RANK_TOLERANCE, orthonormalise
 from pymc_hug.kernels.state import Settings
 
 
@@ -67,13 +67,13 @@ def test_factorisation_is_orthonormal_however_ill_conditioned(seed):
     left, _, right = np.linalg.svd(rng.normal(size=(6, 9)), full_matrices=False)
     jacobian = left * np.geomspace(1, 1e-10, 6) @ right * 10.0 ** rng.integers(-120, 120, (6, 1))
     basis, lower = jacobian.copy(), np.empty((6, 6))
-    assert factorise(basis, lower, RANK_TOLERANCE)
+    assert orthonormalise(basis, lower, RANK_TOLERANCE)
     np.testing.assert_allclose(basis @ basis.T, np.eye(6), atol=1e-14)
     assert (
         np.abs(lower @ basis - jacobian).max(axis=1) < 1e-14 * np.abs(jacobian).max(axis=1)
     ).all()
     jacobian[3] = 3 * jacobian[1]
-    assert not factorise(jacobian, lower, RANK_TOLERANCE)
+    assert not orthonormalise(jacobian, lower, RANK_TOLERANCE)
 
 
 @pytest.mark.parametrize("rank", [0, 2, 5])

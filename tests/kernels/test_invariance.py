@@ -130,11 +130,11 @@ def interpreted(target, settings):
         find_normals(metric, chain.here, target.m)
         for _ in range(4):
             if settings.n_bounces:
-                hug.hug.py_func(chain, settings, np.ones(1), rng)
+                hug.hug(chain, settings, np.ones(1), rng)
             elif target.m:
-                gauss_newton.hop_across.py_func(chain, settings, noise(target.m), rng)
+                gauss_newton.hop_across(chain, settings, noise(target.m), rng)
             else:
-                climb = hop.hop.py_func(chain, settings, climb, rng)[1]
+                climb = hop.hop(chain, settings, climb, rng)[1]
 
     return move
 

@@ -1,0 +1,105 @@
+import copy
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from benchmarks import pathologies
+from pymc_hug import HugHop, diagnose
+from pymc_hug.plots import plot_diagnostics
+from tests.helpers import assert_moments, sample
+
+Y = np.array([0.3, -1.2, 0.8, 2.0, 0.1, 0.6])
+
+
+@pytest.fixture(scope="module")
+def healthy():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", shape=3)[0], observed=Y)
+        return model, sample(HugHop(), chains=4, tune=1000)
+
+
+def test_a_healthy_run_has_no_findings(healthy):
+    idata = healthy[1]
+    report = diagnose(idata)
+    assert report.ok
+    assert report.summary["hop_acceptance"] == idata.sample_stats["hop_acceptance_rate"].mean()
+    assert report.summary["lp_ess"] <= az.ess(idata.sample_stats["lp"].values)
+    assert "No problems" in str(report)
+    assert "<table>" in report._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("group", "name", "value", "finding"),
+    [
+        ("posterior", "x", 0.25, "stuck"),
+        ("posterior", "x", np.linspace(0, 9, 1000)[:, None], "convergence"),
+        ("sample_stats", "lp", np.linspace(-9, -8, 1000), "lp_mixing"),
+        ("sample_stats", "diverging", True, "divergences"),
+        ("sample_stats", "capped", True, "capped"),
+        ("sample_stats", "acceptance_rate", 0.1, "hug_acceptance"),
+        ("sample_stats", "hop_acceptance_rate", 0.01, "hop_acceptance"),
+        ("sample_stats", "fold_rate", 1.0, "folding"),
+    ],
+)
+def test_each_fault_is_reported_with_advice(healthy, group, name, value, finding):
+    idata = copy.deepcopy(healthy[1])
+    idata[group][name].values[slice(None) if finding == "folding" else 0] = value
+    report = diagnose(idata)
+    (found,) = (each for each in report.findings if each.name == finding)
+    assert found.advice.split()[0] in str(report)
+    assert found.name in report._repr_html_()
+
+
+def test_a_result_from_another_sampler_is_refused(healthy):
+    with pytest.raises(ValueError, match="no statistics from HugHop"):
+        diagnose(sample(pm.Slice(model=healthy[0]), model=healthy[0], tune=1, draws=5))
+
+
+@pytest.mark.parametrize(("chains", "draws", "ok"), [(1, 3, False), (1, 5000, True)])
+def test_one_chain(healthy, chains, draws, ok):
+    idata = sample(HugHop(model=healthy[0]), model=healthy[0], chains=chains, draws=draws)
+    assert diagnose(idata).ok == ok
+
+
+@pytest.mark.parametrize("case", pathologies.CASES)
+def test_a_hard_posterior_is_right_or_flagged(case):
+    right, findings = pathologies.judge(case, seed=1)
+    assert right or findings
+    assert "other_mode" in findings or case is not pathologies.mixture
+
+
+def test_the_diagnostic_figure_shows_the_run(healthy):
+    trace, error, _ = plot_diagnostics(healthy[1])
+    np.testing.assert_array_equal(trace.lines[2].get_ydata(), healthy[1].sample_stats["lp"][2])
+    assert len(error.collections[0].get_offsets()) == 4000
+    plt.close("all")
+
+
+def test_arviz_reads_our_results(healthy):
+    model, idata = healthy[0], copy.deepcopy(healthy[1])
+    assert float(az.summary(idata).loc["x[0]", "mean"]) == pytest.approx(Y.sum() / 7, abs=0.05)
+    assert az.ess(idata)["x"].min() > 400
+    assert az.rhat(idata)["x"].max() < 1.01
+    idata.sample_stats["diverging"].values[0, :5] = True
+    old = az.__version__ < "1"
+    for plot, options in (
+        (az.plot_trace, {}),
+        (az.plot_rank, {}),
+        (az.plot_pair, {"divergences": True} if old else {"visuals": {"divergence": True}}),
+    ):
+        plot(idata, **options)
+        assert any(ax.has_data() for ax in plt.gcf().axes)
+        plt.close("all")
+    pm.compute_log_likelihood(idata, model=model, progressbar=False)
+    loo, exact = az.loo(idata), stats.norm.logpdf(Y, (Y.sum() - Y) / 6, (7 / 6) ** 0.5).sum()
+    assert (loo.elpd_loo if old else loo.elpd) == pytest.approx(exact, abs=0.2)
+
+
+def test_posterior_predictive(healthy):
+    model, idata = healthy
+    predicted = pm.sample_posterior_predictive(idata, model=model, random_seed=1, progressbar=False)
+    assert_moments(predicted.posterior_predictive["y"], Y.sum() / 7, (8 / 7) ** 0.5)
