@@ -4,6 +4,12 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import pytensor
 import pytest
 
 pytest.register_assert_rewrite("tests.helpers")
+
+# PyMC compiles a few small functions for each run, which would take most of the suite's time.
+# Our steps choose their own backend, and tests that start a new interpreter use the defaults.
+pytensor.config.cxx = ""
+pytensor.config.linker = "vm"

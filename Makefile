@@ -1,0 +1,31 @@
+# Choose the interpreter with, for example, `make test PYTHON=python3.13 VENV=.venv-3.13`.
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs wheel-test
+
+demo: $(VENV)/has-plot
+	$(BIN)/python examples/eight_schools.py
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto --dist loadfile
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-dev
+	$(BIN)/mkdocs build --strict
+
+wheel-test: $(VENV)/has-dev
+	$(BIN)/python .ci/installed.py
+
+$(BIN)/python:
+	$(or $(PYTHON),$(error pymc-hug needs Python 3.11 or later)) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
