@@ -33,7 +33,7 @@ def folding():
     plots.plot_phase_portrait(ELLIPSE, left)
     left.plot(*ELLIPSE.solve(0, 0.5, np.linspace(0, 1.4, 50)), color="C1", linewidth=2.5)
     path = manifold.hug(ELLIPSE.constraint, [1, 0], ELLIPSE.velocity(0, 0.5), 0.1, 14)
-    plots.plot_bounces(path, ELLIPSE.constraint, right)
+    plots.plot_bounces(path, ELLIPSE.constraint, right).set(aspect="auto", ylim=(-0.16, 0.16))
     return figure
 
 
@@ -48,7 +48,7 @@ def four_trajectories(n_steps):
         ax.plot_wireframe(*surface, color="0.8", linewidth=0.4)
         plots.plot_trajectory(manifold.hug(c, [1, 0, 0], v0, 0.01, n_steps), ax=ax)
         ax.set(title=rf"$\|v_\perp(0)\|$ = {normal}", xticks=[-1, 0, 1], yticks=[0], zticks=[0])
-    figure.subplots_adjust(left=0, right=0.96, bottom=0.05, top=0.92, wspace=0.15)
+    figure.subplots_adjust(left=0, right=0.94, bottom=0.05, top=0.92, wspace=0.15)
     return figure
 
 

@@ -80,7 +80,7 @@ def read_stats(idata: Any) -> dict[str, Array]:
         if stat.dims[:2] == ("chain", "draw") and stat.dtype.kind in "biuf":
             # A ZarrTrace puts "sampler_0__" and the like before each name.
             column = np.asarray(stat.values, float).reshape(*stat.shape[:2], -1)
-            columns.setdefault(name.rpartition("__")[2], []).append(column)
+            columns.setdefault(str(name).rpartition("__")[2], []).append(column)
     if "hop_acceptance_rate" not in columns:
         raise ValueError(
             "This result has no statistics from HugHop or ManifoldHug. Pass all that "

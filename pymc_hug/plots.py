@@ -36,7 +36,7 @@ def _contours(ax: Any, c: Constraint, points: np.ndarray, margin: float) -> None
     """The level curves through `points`, within the present limits widened by `margin`."""
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
     limits += margin * np.ptp(limits, axis=1).max() * np.array([-1, 1])
-    xs, ys = (np.linspace(*limit, 80) for limit in limits)
+    xs, ys = (np.linspace(low, high, 80) for low, high in limits)
 
     def value(*x: float) -> float:
         try:
@@ -74,8 +74,10 @@ def plot_bounces(path: Trajectory, c: Constraint, ax: Any = None) -> Any:
     ax.plot(*np.vstack([path.x[0], path.midpoints, path.x[-1]]).T, linewidth=1)
     ax.plot(*path.x.T, "o", color="C0", markersize=4, label="steps")
     ax.plot(*path.midpoints.T, "x", color="C1", markersize=4, label="bounces")
+    chords = np.diff(path.x, axis=0)
     for k, x in enumerate(path.x):
-        side = -1 if np.dot(path.v[k], path.v[0]) >= 0 or k < len(path.x) / 2 else 1
+        # Steps on the way back are numbered on the other side.
+        side = -1 if k == 0 or chords[k - 1] @ chords[0] >= 0 else 1
         ax.annotate(str(k), x, (9 * side, 0), textcoords="offset points", ha="center", va="center")
     _contours(ax, c, np.vstack([path.x[:1], path.midpoints[:1]]), 0.2)
     ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
@@ -88,8 +90,11 @@ def plot_convergence(result: Convergence, ax: Any = None) -> Any:
     ax = _axes(ax)
     for name in ("x_error", "v_error", "one_step", "two_step"):
         label = f"{name}: order {result.orders[name]:.2f}"
-        ax.loglog(result.step_size, getattr(result, name), "o-", label=label)
+        ax.loglog(
+            result.step_size, getattr(result, name), "x--" if "step" in name else "o-", label=label
+        )
     ax.set(xlabel="step size", ylabel="error")
+    ax.tick_params(which="minor", labelbottom=False)
     ax.legend()
     return ax
 
@@ -125,7 +130,7 @@ def plot_reach_ecdf(batch: Trajectory, ax: Any = None, label: str | None = None)
     """The distribution of how far a batch got, as a share of its furthest."""
     ax = _axes(ax)
     ax.ecdf(np.ravel(batch.max_distance) / np.max(batch.max_distance), label=label)
-    ax.set(xlabel="largest distance, as a share of the furthest", ylabel="share of trajectories")
+    ax.set(xlabel="distance over the furthest", ylabel="share of trajectories")
     if label:
         ax.legend()
     return ax

@@ -48,7 +48,8 @@ class Descent:
         self, handle: Handle, position: Position, rng: np.random.Generator, budget: int
     ) -> float:
         """Spend one draw, and return the mean acceptance."""
-        limit, rates = handle[CALLS] + budget, []
+        limit = handle[CALLS] + budget
+        rates: list[float] = []
         while len(rates) < _PER_DRAW and handle[CALLS] < limit and not self.done:
             # A quarter turn sheds the most energy; a long run crosses a long valley.
             quarter = math.ceil(rng.uniform(1.0, 2.0) / self.step_size)

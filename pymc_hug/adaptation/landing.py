@@ -3,62 +3,17 @@
 import numpy as np
 
 from pymc_hug.adaptation.descent import Descent, disperse
+from pymc_hug.adaptation.noise import forces_at, has_full_rank, probe_noise, split
 from pymc_hug.adaptation.request import Request
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
-from pymc_hug.kernels.reflection import RANK_TOLERANCE, orthonormalise
 
 _ATTEMPTS, _ITERATIONS = 10, 300
 
 
 class ManifoldError(ValueError):
     """The constraints do not describe a manifold that the posterior lies near."""
-
-
-def split(values: Array, metric: Metric) -> tuple[Array, Array, Array]:
-    """The whitened gradient, the constraints, and their whitened Jacobian."""
-    d = metric.scale.size
-    m = values.size // (d + 1) - 1
-    gradient, f, jacobian = np.split(values[1:], [d, d + m])
-    return metric.whitened(gradient), f, metric.whitened(jacobian.reshape(m, d))
-
-
-def has_full_rank(values: Array, metric: Metric) -> bool:
-    jacobian = split(values, metric)[2]
-    return orthonormalise(jacobian, np.empty((len(jacobian),) * 2), RANK_TOLERANCE)
-
-
-def _least_squares(rows: Array, vector: Array, transposed: bool) -> Array:
-    """Solve with `rows` or its transpose, whatever the lengths of the rows."""
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-150)
-    rows = rows / lengths[:, None]
-    if transposed:
-        return np.linalg.lstsq(rows.T, vector)[0] / lengths
-    return np.linalg.lstsq(rows, vector / lengths)[0]
-
-
-def _forces(values: Array, metric: Metric) -> Array:
-    """The slope of -ℓ in each constraint: (f - centre) / deviation² for Gaussian noise."""
-    gradient, _, jacobian = split(values, metric)
-    return -_least_squares(jacobian, gradient, transposed=True)
-
-
-def probe_noise(handle: Handle, position: Position, metric: Metric) -> Array:
-    """Each constraint's centre and deviation, from one more evaluation a short way across."""
-    _, f, jacobian = split(position.values, metric)
-    forces, lengths = _forces(position.values, metric), np.linalg.norm(jacobian, axis=1)
-    change = 1e-6 * lengths
-    x = position.x + metric.times(_least_squares(jacobian, change, transposed=False))
-    values = np.empty_like(position.values)
-    with np.errstate(all="ignore"):
-        # The second guess suits noise about zero that is not Gaussian; the first, none at all.
-        guesses = [lengths**-2.0, np.abs(forces / f)]
-        if evaluate(handle, x, values):
-            guesses.append((_forces(values, metric) - forces) / change)
-        precision = np.max(np.nan_to_num(guesses, posinf=0.0), axis=0).clip(1e-200, 1e200)
-    return np.array([f - forces / precision, precision**-0.5])
 
 
 class Landing:
@@ -104,7 +59,7 @@ class Landing:
         gradient, _, jacobian = split(position.values, self.metric)
         _, strengths, normals = np.linalg.svd(jacobian / self.noise[1, :, None], False)
         if has_full_rank(position.values, self.metric):
-            pull = np.sqrt(np.mean((_forces(position.values, self.metric) * self.noise[1]) ** 2))
+            pull = np.sqrt(np.mean((forces_at(position.values, self.metric) * self.noise[1]) ** 2))
             self._nearest = min(self._nearest, pull)
             if pull < 1.5:
                 self.step_size, self.done = min(0.5, 0.5 / np.sqrt(strengths[0])), True

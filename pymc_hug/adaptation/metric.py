@@ -6,6 +6,7 @@ a standard normal, and is exact for a Gaussian even from draws that have not con
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_hug.adaptation.mixing import jump_ratio
 from pymc_hug.kernels.jit import Array
@@ -49,6 +50,23 @@ def fit(kind: str, x: Array, gradients: Array | None, previous: Metric) -> Metri
     return fitted._replace(scale=scale * fitted.scale)
 
 
+def fit_along(kind: str, x: Array, previous: Metric, rough: bool) -> Metric:
+    """Fit to draws on a thin manifold, or to only a few if the `previous` metric is `rough`.
+
+    Gradients would show the width across the manifold, which Hug does not travel.
+    """
+    fitted = fit("diag" if rough else kind, x, None, previous)
+    # A coordinate that has barely mixed is wider than its draws show. Were it narrowed, it
+    # would mix less still.
+    ratio, old = np.minimum(jump_ratio(x), 1.0), previous.scale
+    if rough:
+        scale = np.where(ratio < 0.55, np.maximum(2.5 * fitted.scale, old), 1.3 * fitted.scale)
+    else:
+        doubt = np.minimum(1.0, 6 / np.maximum(len(x) * ratio, 1e-9))
+        scale = fitted.scale * np.maximum(old / fitted.scale, 1.0) ** doubt
+    return fitted._replace(scale=scale)
+
+
 def from_covariance(covariance: Array) -> Metric:
     """The metric of a symmetric matrix. Raises ValueError unless it is positive definite."""
     scale = np.sqrt(np.diag(covariance))
@@ -70,7 +88,9 @@ def _centred(rows: Array) -> Array:
     return rows - rows.mean(axis=0)
 
 
-def _assemble(common: float, directions: Array, log_stretch: Array, keep: Array) -> Metric:
+def _assemble(
+    common: float, directions: Array, log_stretch: Array, keep: NDArray[np.bool_]
+) -> Metric:
     scale = np.full(directions.shape[1], common)
     return Metric(scale, np.ascontiguousarray(directions[keep]), np.exp(log_stretch[keep]))
 

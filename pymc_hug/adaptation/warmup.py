@@ -10,7 +10,8 @@ import numpy as np
 from pymc_hug.adaptation import metric as metrics
 from pymc_hug.adaptation import mixing, scouts
 from pymc_hug.adaptation.descent import Descent
-from pymc_hug.adaptation.landing import Landing, probe_noise
+from pymc_hug.adaptation.landing import Landing
+from pymc_hug.adaptation.noise import probe_noise, refit_noise
 from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.trial import Trial
 from pymc_hug.adaptation.tuner import Tuner
@@ -30,6 +31,14 @@ _PATH = 12  # cycles of a draw that a trial looks at
 
 class Warmup:
     """One chain's tuning, from `position`. `origin` is where it stood before dispersal."""
+
+    # The present window.
+    _trial: Trial | None
+    _measuring: bool  # its trial is over
+    _trace: list[tuple[float, Array]]  # ℓ and the watched coordinates, outside a trial
+    _n_cycles: int  # in all those draws
+    _n_moved: int  # how many of them followed a move by another step
+    _reach: Array  # their squared jumps: over the first cycle, and over the whole draw
 
     def __init__(self, request: Request, handle: Handle, position: Position, origin: Array) -> None:
         d = position.x.size
@@ -120,10 +129,8 @@ class Warmup:
         self._end = next((end for end in _ENDS if end >= start + 2 * _SHORT), 2 * start)
         if self._rough:
             self._end = start + _SHORT
-        self._trial: Trial | None = None
-        if self._end - start >= _LONG:
-            self._trial = self._tuner.new_trial()
-        self._trace: list[tuple[float, Array]] = []
+        self._trial = self._tuner.new_trial() if self._end - start >= _LONG else None
+        self._trace = []
         self._n_cycles, self._n_moved, self._measuring = 0, 0, False
         self._reach = np.zeros((2, self._watched.size))
 
@@ -134,13 +141,14 @@ class Warmup:
             self._balance()
         if not self._measuring:
             self._tuner.choose_order()
-        self._fallback = self.freeze()
+        self._fallback = self.freeze()  # in case tuning ends before the step size has settled
         before = self._metric
         if self._m:
-            self._fit_along(x, values)
+            self._use(metrics.fit_along(self._kind or "diag", x, before, self._rough))
+            if self._request.noise is None and not self._rough:
+                self._noise = refit_noise(self._noise, values)
         else:
-            fitted = metrics.fit(self._kind or "diag", x, values, before)
-            self._use(fitted)
+            self._use(metrics.fit(self._kind or "diag", x, values, before))
         change = metrics.change(before, self._metric)
         self._rough = self._rough and (self._draw < 30 or (change > 4 and self._draw < 200))
         # Long windows lend their draws to the next fit; short ones may predate the bulk.
@@ -167,22 +175,3 @@ class Warmup:
         else:
             ratios = fitted.variances() / self._metric.variances()
             self._tuner.unit = float(np.exp(0.5 * np.mean(np.log(ratios))))
-
-    def _fit_along(self, x: Array, constraints: Array) -> None:
-        """Fit to draws alone: gradients would show the width across, which Hug never crosses."""
-        kind = "diag" if self._rough else self._kind or "diag"
-        fitted = metrics.fit(kind, x, None, self._metric)
-        # A coordinate that has barely mixed is wider than its draws show. Were it narrowed, it
-        # would mix less still.
-        ratio, old = np.minimum(mixing.jump_ratio(x), 1.0), self._metric.scale
-        if self._rough:
-            scale = np.where(ratio < 0.55, np.maximum(2.5 * fitted.scale, old), 1.3 * fitted.scale)
-        else:
-            doubt = np.minimum(1.0, 6 / np.maximum(len(x) * ratio, 1e-9))
-            scale = fitted.scale * np.maximum(old / fitted.scale, 1.0) ** doubt
-        self._use(fitted._replace(scale=scale))
-        if self._request.noise is None and not self._rough:
-            weight, (centre, deviation) = len(x) / (len(x) + 50), self._noise
-            spread = np.maximum(constraints.std(axis=0), 0.1 * deviation)
-            centre = centre + weight * (constraints.mean(axis=0) - centre)
-            self._noise = np.array([centre, deviation * (spread / deviation) ** weight])

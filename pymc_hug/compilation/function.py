@@ -14,7 +14,7 @@ from pymc_hug.compilation import internals
 from pymc_hug.compilation.native import compile_native
 from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.pointer import HEADER, OK, SIZE, WRONG_SIZE, call
+from pymc_hug.kernels.pointer import ADDRESS, HEADER, OK, SIZE, WRONG_SIZE, call
 
 
 class RandomGraphError(ValueError):
@@ -58,12 +58,13 @@ class CompiledFunction:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_recipe": self._recipe}
+        return {"recipe": self._recipe, "size": self.handle[SIZE]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Addresses mean nothing in another process.
-        self._recipe = state["_recipe"]
+        self._recipe = state["recipe"]
         self._build()
+        self.handle[SIZE] = state["size"]
 
     def _build(self) -> str | None:
         """Compile, and return the reason if Numba was wanted and could not be used."""
@@ -86,12 +87,12 @@ class CompiledFunction:
         self.callback = Callback(
             lambda x: np.concatenate(function(x, *self._arrays[:n_others])), inputs[0].type.shape[0]
         )
-        self._allocate(self.callback.address)
+        self._allocate(self.callback.handle[ADDRESS])
         return reason
 
     def _link(self, mode: Any) -> Any:
         inputs, outputs, _, options = self._recipe
-        borrowed = [pytensor.Out(output, borrow=True) for output in outputs]
+        borrowed: Any = [pytensor.Out(output, borrow=True) for output in outputs]
         function = pytensor.function(inputs, borrowed, **(options | {"mode": mode}))
         if any(isinstance(used.type, RandomType) for used in internals.used_inputs(function)):
             raise RandomGraphError("The graph draws random numbers each time it is evaluated.")
@@ -100,7 +101,7 @@ class CompiledFunction:
     def _allocate(self, address: int) -> None:
         self._slots = np.cumsum([HEADER, *(1 + source.type.ndim for source in self._sources)])
         self.handle = np.zeros(self._slots[-1], np.int64)
-        self.handle[0] = address
+        self.handle[ADDRESS] = address
         # The handle holds addresses only: these references keep the arrays alive.
         self._arrays: list[Any] = [None] * len(self._sources)
         self._seen: list[Any] = [None] * len(self._sources)
@@ -116,7 +117,9 @@ class CompiledFunction:
     def _bind(self, index: int, value: Any) -> None:
         self._seen[index] = self._arrays[index] = value
         if self.callback is None:
-            array = self._arrays[index] = np.require(value, self._sources[index].dtype, "CAE")
+            array = self._arrays[index] = np.require(
+                np.asarray(value), self._sources[index].dtype, ["C", "A"]
+            )
             entries = slice(self._slots[index], self._slots[index + 1])
             self.handle[entries] = (array.ctypes.data, *array.shape)
 

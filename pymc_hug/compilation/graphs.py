@@ -44,11 +44,11 @@ def gradients(scalar: Any, variables: Sequence[Any]) -> list[Any]:
 
 def jacobian(vector: Any, variables: Sequence[Any]) -> Any:
     """The matrix with a row for each entry of `vector`, and a column for each input entry."""
-    weights = pt.vector(dtype=vector.dtype, shape=vector.type.shape)
+    weights: Any = pt.vector(dtype=vector.dtype, shape=vector.type.shape)
     row = pt.concatenate(gradients((weights * vector).sum(), variables))
     size = vector.type.shape[0] or vector.shape[0]
     if vector.type.shape == (1,):
-        return graph_replace(row, {weights: pt.ones(1, vector.dtype)}, strict=False)[None]
+        return pt.atleast_2d(graph_replace(row, {weights: pt.ones(1, vector.dtype)}, strict=False))
     rows = vectorize_graph(row, {weights: pt.eye(size, dtype=vector.dtype)})
     # A row that does not depend on the weights is zero, and was not given a batch axis.
     return rows if rows.ndim == 2 else pt.zeros((size, row.shape[0]))

@@ -37,10 +37,10 @@ _LARGEST_EMBEDDED = 256
 class _NoLinker(NumbaLinker):
     """Asks for the Numba backend's rewrites, and generates no code."""
 
-    def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> None:
+    def fgraph_convert(self, *args: Any, **kwargs: Any) -> Any:
         return None
 
-    def jit_compile(self, fn: Any) -> None:
+    def jit_compile(self, fn: Any) -> Any:
         return None
 
 
@@ -114,7 +114,7 @@ def compile_cfunc(source: str, signature: Any, names: dict[str, Any], key: str |
 
 
 def lower_dims(tensor: Any) -> Any:
-    """A copy of `tensor` in which operations on named dimensions, which lack gradients, are plain."""
+    """A copy of `tensor` with no operations on named dimensions, which lack gradients."""
     return rewrite_graph(clone_replace(tensor), include=("lower_xtensor",))
 
 

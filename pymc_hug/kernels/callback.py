@@ -30,9 +30,8 @@ class Callback:
         self._interrupt: BaseException | None = None
         self.error: Exception | None = None
         self._pointer = _PROTOTYPE(self._entry)
-        self.address = int(ctypes.cast(self._pointer, ctypes.c_void_p).value or 0)
         self.handle = np.zeros(HEADER, np.int64)
-        self.handle[ADDRESS] = self.address
+        self.handle[ADDRESS] = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
 
     def _entry(self, x_address: int, out_address: int, handle: Any) -> int:
         if self._interrupt is not None:

@@ -18,13 +18,8 @@ class Metric(NamedTuple):
     directions: Array
     stretch: Array
 
-    def covariance(self) -> Array:
-        """A Aᵀ, as a d by d array."""
-        inner = (self.directions.T * (self.stretch**2 - 1)) @ self.directions
-        return (inner + np.eye(self.scale.size)) * np.outer(self.scale, self.scale)
-
     def variances(self) -> Array:
-        """The diagonal of the covariance."""
+        """The diagonal of the covariance A Aᵀ."""
         return self.scale**2 * (1 + (self.stretch**2 - 1) @ self.directions**2)
 
     def times(self, v: Array) -> Array:

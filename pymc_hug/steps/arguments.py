@@ -103,6 +103,8 @@ def _factors(parts: dict[str, Any]) -> Metric:
 def for_size(request: Request, d: int, m: int) -> Request:
     """Check the rest, for `d` dimensions and `m` constraints."""
     metric, noise = request.metric, request.noise
+    if d == 0:
+        raise ValueError("Every variable in vars has size zero, so there is nothing to sample.")
     if m >= d:
         raise ValueError(
             f"ManifoldHug has m = {m} constraints on n = {d} parameters, and needs m < n to have "

@@ -15,9 +15,10 @@ from pymc_hug.adaptation.request import Request
 from pymc_hug.compilation.internals import BlockedStep, StepMethodState, get_random_generator
 from pymc_hug.kernels.cycles import Position, load
 from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.pointer import CALLS, HOLES
 from pymc_hug.steps import arguments
 from pymc_hug.steps.archive import Archive
-from pymc_hug.steps.chain import STATS, Chain, reset_counts
+from pymc_hug.steps.chain import STATS, Chain
 from pymc_hug.steps.density import Density, Point
 
 _PROGRESS = {
@@ -37,9 +38,13 @@ class HugStep(BlockedStep):
     """The base of `HugHop` and `ManifoldHug`, which differ in their constraints alone."""
 
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {name: (dtype, []) for name, dtype in STATS.items()}  # type: ignore[misc]
+    stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in STATS.items()}
     _state_class = HugState
     _tuned_names: ClassVar[tuple[str, ...]] = ()
+
+    tune: bool
+    _chain: Chain | None
+    _restored: bool  # the chain came from elsewhere, so its data may be out of date
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         # PyMC's default would take in the discrete variables too.
@@ -58,11 +63,8 @@ class HugStep(BlockedStep):
         self.reset_tuning()
 
         point = given["initial_point"] or model.initial_point()
-        arguments.for_size(
-            self._request._replace(noise=None),
-            sum(np.size(point[v.name]) for v in self.vars) or 2,
-            0,
-        )
+        d = sum(np.size(point[variable.name]) for variable in self.vars)
+        arguments.for_size(self._request._replace(noise=None), d, 0)  # before the wait to compile
         self._density = self._compile(point)
         x, values = self._evaluate(point)
         self._density.require_repeatable(x, values)
@@ -90,7 +92,7 @@ class HugStep(BlockedStep):
         if (self._chain is None or self._restored) and not self._density.fits(point):
             self._density, self._chain = self._compile(point), None  # pm.set_data resized it
         function, stale = self._density.function, False
-        reset_counts(function.handle)
+        function.handle[CALLS : HOLES + 1] = 0
         with function.guard():
             if self._chain is None:
                 self._chain = self._start(point)
@@ -104,6 +106,9 @@ class HugStep(BlockedStep):
 
     def _start(self, point: Point) -> Chain:
         x, values = self._evaluate(point)
+        # New data can cost the first chain a call that only learns the output's length. Left
+        # on the count, it would make that chain differ between serial and parallel runs.
+        self._density.function.handle[CALLS] = 1
         request = self._sized_request(values) if values.size > 1 else self._request
         # The Hop's direction is part of the state, so it too starts from its own law.
         climb = self.rng.choice([-1.0, 1.0], size=1)
@@ -137,7 +142,7 @@ class HugStep(BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget the chain, so that the next draw starts a new one."""
-        self._chain: Chain | None = None
+        self._chain = None
         self.tune, self._restored = True, False
 
     def set_rng(self, rng: Any) -> None:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from pymc_hug.adaptation.descent import disperse
-from pymc_hug.adaptation.landing import ManifoldError, has_full_rank
+from pymc_hug.adaptation.landing import ManifoldError
+from pymc_hug.adaptation.noise import has_full_rank
 from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.warmup import Warmup
 from pymc_hug.kernels.cycles import AT_REST, Kernel, Position, run_cycles
 from pymc_hug.kernels.metric import diagonal
-from pymc_hug.kernels.pointer import CALLS, FAILURES, HOLES, Handle, evaluate
+from pymc_hug.kernels.pointer import CALLS, FAILURES, HOLES, evaluate
 from pymc_hug.steps.archive import identify
 from pymc_hug.steps.density import Density, Point
 
@@ -146,7 +147,3 @@ class Chain:
 
     def _warn(self, message: str) -> None:
         warnings.warn(f"A {self._name} chain {message}", stacklevel=2)
-
-
-def reset_counts(handle: Handle) -> None:
-    handle[CALLS : HOLES + 1] = 0

@@ -40,8 +40,6 @@ class Density:
             piece = slice(self.d, self.d + math.prod(shape))
             self._layout.append((variable.name, piece, shape, variable.dtype))
             self.d = piece.stop
-        if self.d == 0:
-            raise ValueError("Every variable in vars has size zero, so there is nothing to sample.")
         joined = [pt.concatenate(list(constraints))] if constraints else []
         lp, *joined = graphs.stabilise([model.logp(), *joined])
         try:
