@@ -33,7 +33,7 @@ def main(draws, output):
         pm.Normal("y", mean, 1e-5, observed=log_concentration(0.3, 0.8, 0.5, 1.0))
         options = {"draws": draws, "tune": draws, "chains": 4, "cores": 1, "random_seed": 1}
         ours = pm.sample(step=ManifoldHug(), **options)
-        nuts = pm.sample(step=pm.NUTS(max_treedepth=10 if draws >= 1000 else 5), **options)
+        nuts = pm.sample(step=pm.NUTS(max_treedepth=10 if draws >= 1000 else 3), **options)
     print(diagnose(ours))
     figure, axes = plt.subplots(
         1, 2, figsize=(9, 3.6), sharex=True, sharey=True, layout="constrained"

@@ -50,12 +50,18 @@ def fit(kind: str, x: Array, gradients: Array | None, previous: Metric) -> Metri
     return fitted._replace(scale=scale * fitted.scale)
 
 
-def fit_along(kind: str, x: Array, previous: Metric, rough: bool) -> Metric:
+def fit_along(kind: str, x: Array, jacobian: Array, previous: Metric, rough: bool) -> Metric:
     """Fit to draws on a thin manifold, or to only a few if the `previous` metric is `rough`.
 
-    Gradients would show the width across the manifold, which Hug does not travel.
+    `jacobian` is that of the constraints at one of the draws. Gradients are not used: they
+    would show the width across the manifold, which Hug does not travel.
     """
     fitted = fit("diag" if rough else kind, x, None, previous)
+    # Nor is an axis worth shrinking as far as it is normal: that would only sharpen the bends.
+    normals = np.linalg.qr((jacobian * fitted.scale).T)[0]
+    tangent = np.maximum(1 - np.sum((fitted.directions @ normals) ** 2, axis=1), 1e-30) ** 0.5
+    stretch = np.minimum(fitted.stretch / tangent, np.maximum(fitted.stretch, 1.0))
+    keep = np.abs(np.log(stretch)) > _SMALLEST_LOG_STRETCH
     # A coordinate that has barely mixed is wider than its draws show. Were it narrowed, it
     # would mix less still.
     ratio, old = np.minimum(jump_ratio(x), 1.0), previous.scale
@@ -64,7 +70,7 @@ def fit_along(kind: str, x: Array, previous: Metric, rough: bool) -> Metric:
     else:
         doubt = np.minimum(1.0, 6 / np.maximum(len(x) * ratio, 1e-9))
         scale = fitted.scale * np.maximum(old / fitted.scale, 1.0) ** doubt
-    return fitted._replace(scale=scale)
+    return Metric(scale, fitted.directions[keep], stretch[keep])
 
 
 def from_covariance(covariance: Array) -> Metric:

@@ -12,8 +12,10 @@ from pymc_hug.kernels.cycles import BOUNCES, Info, cycle_cost
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.state import Settings
 
-# At order 2 this is a quarter turn of a standard normal, which accepts every Hug.
-_LARGEST_STEP = {2: 2.0, 4: 8.0}
+# A quarter turn of a standard normal, which accepts every Hug.
+_LARGEST_STEP = 2.0
+# By order. A kick that is any longer is accepted on average, but sticks in the tails.
+_LARGEST_THIN_STEP = {2: 1.0, 4: 3.0}
 _DURATION = 1.9
 _HOP_ACCEPTANCE = 0.42
 # Cycles per draw, as shares of the autocorrelation time of the slowest coordinate and of ℓ.
@@ -91,7 +93,7 @@ class Tuner:
         """Move the step size and the Hop's scale towards their acceptance rates."""
         if used.n_bounces:
             target = self._request.target_accept or self._target(used.step_size)
-            largest = _LARGEST_STEP[used.order] * self.unit
+            largest = self.unit * (_LARGEST_THIN_STEP[used.order] if self._m else _LARGEST_STEP)
             if self._request.n_bounces is None:
                 self._caution.update(0.4 - info.failure_rate, 1.0)
                 # Smaller steps do not avoid a wall, so the Hugs that survive judge the step.

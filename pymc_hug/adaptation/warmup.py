@@ -144,7 +144,8 @@ class Warmup:
         self._fallback = self.freeze()  # in case tuning ends before the step size has settled
         before = self._metric
         if self._m:
-            self._use(metrics.fit_along(self._kind or "diag", x, before, self._rough))
+            jacobian = position.values[-self._m * position.x.size :].reshape(self._m, -1)
+            self._use(metrics.fit_along(self._kind or "diag", x, jacobian, before, self._rough))
             if self._request.noise is None and not self._rough:
                 self._noise = refit_noise(self._noise, values)
         else:

@@ -111,7 +111,7 @@ def test_progress_bars(run, mode):
     np.testing.assert_array_equal(shown.posterior["x"], idata.posterior["x"][:, :5])
 
 
-def test_options_of_pm_sample_and_ways_to_store_a_trace(run, tmp_path):
+def test_options_of_pm_sample_and_ways_to_store_a_trace(run, tmp_path, monkeypatch):
     model, step, idata = run
     seen = []
     options = {"var_names": ["x"], "discard_tuned_samples": False}
@@ -121,6 +121,8 @@ def test_options_of_pm_sample_and_ways_to_store_a_trace(run, tmp_path):
     assert (sum(seen), kept.warmup_posterior["x"].shape) == (1000, (2, 500, 3))
     kept.to_netcdf(tmp_path / "trace.nc")
     assert diagnose(az.from_netcdf(tmp_path / "trace.nc")) == diagnose(idata)
+    # PyMC 5 pickles every step's state into the store, and this one holds only what we wrote.
+    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     trace = ZarrTrace(zarr.storage.MemoryStore(), draws_per_chunk=250)
     stored = sample(step, model=model, trace=trace)
     np.testing.assert_array_equal(stored.posterior["x"], idata.posterior["x"])
@@ -214,13 +216,13 @@ def test_with_nowhere_to_cache_and_workers_that_start_cold(tmp_path):
         (copy.parent / "__pycache__").touch()
     (tmp_path / "blocked").touch()
     (tmp_path / "main.py").write_text(
-        "import pymc as pm\nfrom pymc_hug import HugHop\nfrom pymc_hug.kernels.hop import hop\n"
+        "import pymc as pm\nfrom pymc_hug import HugHop\nfrom pymc_hug.kernels.pointer import call\n"
         "if __name__ == '__main__':\n"
         "    with pm.Model():\n"
         "        pm.Normal('x', 5, shape=3)\n"
         "        options = dict(chains=2, cores=2, mp_ctx='spawn', random_seed=1, quiet=True)\n"
         "        x = pm.sample(step=HugHop(), **options).posterior['x']\n"
-        "    print(hop.stats.cache_path, round(float(x.mean())))\n"
+        "    print(call.stats.cache_path, round(float(x.mean())))\n"
     )
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "blocked"))
     flags = f"base_compiledir={pytensor.config.base_compiledir}"  # PyTensor itself needs one
