@@ -20,7 +20,7 @@ def bare(handle, x, out, n):
 
 def row(target) -> list:
     with target() as model:
-        step = HugHop(metric="diag", rng=1, max_evals=63)
+        step = HugHop(metric="diag", rng=1)
     point = scores.drive(step, model.initial_point(), 260)[0]
     step.stop_tuning()
     step.step(point)

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_hug.adaptation.descent import Descent, disperse
 from pymc_hug.adaptation.noise import forces_at, has_full_rank, probe_noise, split
 from pymc_hug.adaptation.request import Request
+from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
@@ -52,6 +53,7 @@ class Landing:
                 self._restart(handle, position, rng, int(limit - handle[CALLS]))
         return float(np.mean(taken)) if taken else 0.0
 
+    @one_thread()
     def _iterate(self, handle: Handle, position: Position) -> bool:
         self._iteration += 1
         if self._request.noise is None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_hug.adaptation.mixing import jump_ratio
+from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric, diagonal
 
@@ -17,6 +18,7 @@ _SMALLEST_LOG_STRETCH = 0.08  # a direction that is off by less is not worth its
 _SCALES = (1e-100, 1e100)
 
 
+@one_thread()
 def fit(kind: str, x: Array, gradients: Array | None, previous: Metric) -> Metric:
     """Fit a metric to the rows of `x`; with no gradients, to their covariance.
 
@@ -50,6 +52,7 @@ def fit(kind: str, x: Array, gradients: Array | None, previous: Metric) -> Metri
     return fitted._replace(scale=scale * fitted.scale)
 
 
+@one_thread()
 def fit_along(kind: str, x: Array, jacobian: Array, previous: Metric, rough: bool) -> Metric:
     """Fit to draws on a thin manifold, or to only a few if the `previous` metric is `rough`.
 

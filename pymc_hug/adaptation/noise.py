@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
@@ -37,6 +38,7 @@ def forces_at(values: Array, metric: Metric) -> Array:
     return -_least_squares(jacobian, gradient, transposed=True)
 
 
+@one_thread()
 def probe_noise(handle: Handle, position: Position, metric: Metric) -> Array:
     """Each constraint's centre and deviation, from one more evaluation a short way across."""
     _, f, jacobian = split(position.values, metric)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
+from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
@@ -59,6 +60,7 @@ class Scouts:
         return False
 
 
+@one_thread()
 def _climb(handle: Handle, metric: Metric, start: Array) -> tuple[Array, float] | None:
     """The summit above `start` and ℓ there, if L-BFGS reaches one."""
     limit, values = handle[CALLS] + _CLIMB, np.empty(1 + start.size)

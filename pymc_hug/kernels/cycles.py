@@ -12,8 +12,8 @@ from pymc_hug.kernels.hug import hug
 from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.leapfrog import leapfrog
 from pymc_hug.kernels.metric import Metric, diagonal
-from pymc_hug.kernels.pointer import FAILURES, Handle
-from pymc_hug.kernels.reflection import copy, substeps
+from pymc_hug.kernels.pointer import FAILURES, Handle, evaluate
+from pymc_hug.kernels.reflection import copy, orthonormalise, substeps
 from pymc_hug.kernels.state import Settings, find_normals, new_chain
 
 # Changes of log-density that count as a divergence. The first is that of PyMC's NUTS. Beside a
@@ -131,3 +131,5 @@ def load() -> None:
     settings = Settings(1.0, 0, 1.0, 1.0, 0, 1, 0.0, 0.0, 2)
     run_cycles(function.handle, position, Kernel(settings, metric, np.empty((2, 0))), rng)
     leapfrog(function.handle, position.x, position.values, metric[:], 1.0, 0, rng)
+    evaluate(function.handle, position.x, position.values)
+    orthonormalise(np.ones((1, 1)), np.ones((1, 1)), 0.0)

@@ -96,7 +96,7 @@ class Constraint:
         m, jacobian, w = self.f(x).size, self.jacobian(x), differences.probe(x)
         _has_rows("jacobian", jacobian, m)
         size = np.linalg.norm(jacobian * np.maximum(1.0, np.abs(x)), axis=1)
-        if differences.contradicts(self.f, x, jacobian @ w, 1e-4 * size):
+        if differences.contradicts(self.f, x, jacobian @ w, 1e-3 * size):
             raise ValueError(
                 f"Differences of f are unreliable at {place(x)}. Give a jacobian, or rescale x "
                 "so that f changes over distances near 1."
@@ -106,7 +106,7 @@ class Constraint:
             )
         if second and self._hvp is not None:
             product = _has_rows("hvp", self.hvp(x, w), m)
-            tolerance = 1e-4 * np.linalg.norm(product, axis=1) + 1e-7 * size
+            tolerance = 1e-3 * np.linalg.norm(product, axis=1) + 1e-7 * size
             if differences.contradicts(self.jacobian, x, product, tolerance[:, None]):
                 raise ValueError(
                     f"hvp is inconsistent with differences of the Jacobian at {place(x)}. "

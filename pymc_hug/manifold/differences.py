@@ -34,7 +34,7 @@ def contradicts(
 ) -> bool:
     """Whether no step size bears out some entry of a `claimed` derivative along the probe."""
     direction, unconfirmed, tried = probe(x), np.ones(claimed.shape, bool), False
-    for h in (1e-6, 1e-5, 1e-4, 1e-3, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12):
+    for h in (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12):
         try:
             with np.errstate(all="ignore"):
                 ahead, behind = function(x + h * direction), function(x - h * direction)

@@ -130,6 +130,7 @@ def run(
     x[:, 0], v[:, 0], values[:, 0] = starts, velocities, start_values
     summary = np.zeros((size, 2))
 
+    c._verify(starts[0])
     function, jacobian = c._pointers(n)
     handles, limits = (function.handle, jacobian.handle), (c._rank_tolerance, largest_fraction)
     chunk = max(1, _WORK_PER_CALL // (m * n * durations.size))
@@ -147,7 +148,6 @@ def run(
                 _explain(c, state[0], f"step {step}" + f" of start {i}" * batched)
             if step < stop:
                 due = step
-    c._verify(x[0, 0])
     c._verify(x[-1, -1])
     deviation = np.linalg.norm(values - values[:, :1], axis=-1)
     fields = (x, v, midpoints, deviation, summary[:, 0], summary[:, 1].astype(int))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from pymc_hug.adaptation import metric, mixing
 from pymc_hug.adaptation.scale import Scale
@@ -51,6 +52,14 @@ def test_a_window_with_next_to_no_moves_leaves_it_positive_definite(kind, distin
     x[:, 0] = 0.1
     fitted = metric.fit(kind, x, -(x**3) if with_gradients else None, diagonal(np.full(8, 2.0)))
     assert np.linalg.svd(matrix(fitted), compute_uv=False).min() > 1e-6
+
+
+def test_a_fit_does_not_depend_on_the_number_of_threads():
+    x, fits = np.random.default_rng(0).normal(size=(600, 300)).cumsum(axis=1), []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            fits.append(metric.fit("auto", x, -np.diff(x, prepend=0), diagonal(np.ones(300))))
+    np.testing.assert_equal(*fits)
 
 
 def test_a_covariance_round_trips():
