@@ -1,8 +1,6 @@
 """HugHop's time, memory and efficiency as the dimension grows, with default settings."""
 
 import argparse
-import time
-import tracemalloc
 
 import numpy as np
 import pymc as pm
@@ -34,21 +32,8 @@ def watched(point: dict) -> np.ndarray:
 def row(family, d: int) -> list:
     model = family(d)
     step, point = HugHop(model=model, rng=1), model.initial_point()
-    tracemalloc.start()
-    point = scores.drive(step, point, 1000)[0]
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    step.stop_tuning()
-    start = time.perf_counter()
-    _, draws, gradients = scores.drive(step, point, 2000, watched)
-    micros = 1e6 * (time.perf_counter() - start) / gradients
-    return [
-        family.__name__,
-        f"{d:,}",
-        micros,
-        peak / 1e6,
-        1000 * scores.worst_ess(draws[None]) / gradients,
-    ]
+    seconds, gradients, ess, peak = scores.profile(step, point, 2000, watched)
+    return [family.__name__, f"{d:,}", 1e6 * seconds / gradients, peak, 1000 * ess / gradients]
 
 
 if __name__ == "__main__":

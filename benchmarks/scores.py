@@ -1,5 +1,7 @@
 """The figures that every benchmark takes from a run."""
 
+import time
+import tracemalloc
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,6 +25,18 @@ def drive(step: Any, point: dict, n: int, keep: Any = lambda point: 0) -> tuple[
         kept.append(keep(point))
         evaluations += stats["n_steps"]
     return point, np.array(kept), evaluations
+
+
+def profile(step: Any, point: dict, n: int, keep: Any) -> tuple[float, int, float, float]:
+    """Seconds, evaluations and ESS of `n` draws, and the peak MB of the 1,000 that tune them."""
+    tracemalloc.start()
+    point = drive(step, point, 1000)[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    step.stop_tuning()
+    start = time.perf_counter()
+    _, draws, evaluations = drive(step, point, n, keep)
+    return time.perf_counter() - start, evaluations, worst_ess(draws[None]), peak / 1e6
 
 
 def parameters(idata: Any, names: Iterable[str]) -> np.ndarray:

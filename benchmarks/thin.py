@@ -1,8 +1,6 @@
 """ManifoldHug on thin posteriors: accuracy, speed beside nutpie and Mici, and growth of cost."""
 
 import argparse
-import time
-import tracemalloc
 import warnings
 from pathlib import Path
 from typing import Any
@@ -115,15 +113,8 @@ def growth(picture: Path) -> None:
 def size_row(size: int) -> list:
     model = targets.linkage(1e-2, size)
     step, point = ManifoldHug(model=model, rng=1), model.initial_point()
-    tracemalloc.start()
-    point = scores.drive(step, point, 1000)[0]
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    step.stop_tuning()
-    start = time.perf_counter()
-    _, draws, evaluations = scores.drive(step, point, 1000, lambda point: point["p"].ravel())
-    seconds = time.perf_counter() - start
-    return [size, 1e6 * seconds / evaluations, seconds, scores.worst_ess(draws[None]), peak / 1e6]
+    seconds, evaluations, ess, peak = scores.profile(step, point, 1000, lambda at: at["p"].ravel())
+    return [size, 1e6 * seconds / evaluations, seconds, ess, peak]
 
 
 def main() -> None:

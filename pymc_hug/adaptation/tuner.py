@@ -55,7 +55,10 @@ class Tuner:
         usual = request.n_bounces
         if usual is None:
             step_size = request.step_size or scale.value(True)
-            usual = max(1, round(self._length(step_size))) if self._d > 1 else 0
+            # In one dimension Hug goes nowhere, so it is left out unless it is the only move.
+            usual = (
+                max(1, round(self._length(step_size))) if self._d > 1 else int(request.n_hops == 0)
+            )
         wanted = n_bounces or usual
         room = request.budget // (request.n_cycles or 1)
 

@@ -111,8 +111,6 @@ def for_size(request: Request, d: int, m: int) -> Request:
             "a manifold to move along. Pass only the precise observations as constraints, or use "
             "HugHop."
         )
-    if d == 1 and request.n_hops == 0:
-        raise ValueError("Hug cannot move in one dimension, so n_hops must be positive.")
     if isinstance(metric, Metric) and metric.scale.size != d:
         raise ValueError(
             f"metric is for {metric.scale.size} dimensions, but the variables have {d} after "

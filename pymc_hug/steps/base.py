@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -65,6 +66,8 @@ class HugStep(BlockedStep):
         point = given["initial_point"] or model.initial_point()
         d = sum(np.size(point[variable.name]) for variable in self.vars)
         arguments.for_size(self._request._replace(noise=None), d, 0)  # before the wait to compile
+        if d == 1 and self._request.n_hops == 0:
+            warnings.warn("Hug cannot move in one dimension. Leave n_hops unset.", stacklevel=3)
         self._density = self._compile(point)
         x, values = self._evaluate(point)
         self._density.require_repeatable(x, values)

@@ -51,21 +51,22 @@ class Chain:
         self._usable, self._returned = True, [b""]
 
     def start(self, density: Density, point: Point, rng: np.random.Generator, tune: bool) -> None:
-        """Disperse if there is tuning to come, and refuse a start that no move could leave."""
+        """Disperse if tuning is to come or no move could leave, and refuse a hopeless start."""
         request, position, handle = self._request, self._position, density.function.handle
         origin, roaming = position.x.copy(), tune and request.init == "auto"
-        finite = bool(np.isfinite(position.values).all())
-        # Dispersal may get round a kink in the gradient, but a start off the support is a mistake.
-        if roaming and np.isfinite(position.values[0]):
-            finite |= disperse(handle, position, rng, max(1, request.budget // 2))
-        if not finite:
+        # Dispersal may get round a kink or a flat spot, but a start off the support is a mistake.
+        if (
+            np.isfinite(position.values[0])
+            and request.init == "auto"
+            and (tune or not _can_leave(position))
+        ):
+            disperse(handle, position, rng, max(1, request.budget // 2))
+        if not np.isfinite(position.values).all():
             raise ValueError(
                 f"{self._name} cannot start, because {density.fault(point, position.values)} at "
                 "the initial point. Give other initvals, or look into it with model.debug()."
             )
-        constrained = position.values.size > 1 + density.d
-        identity = diagonal(np.ones(density.d))
-        if constrained and not roaming and not has_full_rank(position.values, identity):
+        if not (roaming or _can_leave(position)):
             raise ManifoldError(
                 "The constraints' Jacobian is rank-deficient at the initial point, so no move can "
                 'leave it. Give other initvals, or tune with init="auto".'
@@ -147,3 +148,10 @@ class Chain:
 
     def _warn(self, message: str) -> None:
         warnings.warn(f"A {self._name} chain {message}", stacklevel=2)
+
+
+def _can_leave(position: Position) -> bool:
+    x, values, _ = position
+    if not np.isfinite(values).all():
+        return False
+    return values.size == 1 + x.size or has_full_rank(values, diagonal(np.ones(x.size)))

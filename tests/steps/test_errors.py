@@ -108,6 +108,14 @@ def test_a_chain_that_sits_at_the_cap_or_never_moves_warns(make, options, messag
         advance(step, model.initial_point(), 60)
 
 
+def test_hug_alone_in_one_dimension_warns_and_stays():
+    with pm.Model() as model:
+        pm.Normal("x", initval=0.7)
+        with pytest.warns(UserWarning, match="one dimension"):
+            step = HugHop(n_hops=0, init="none", rng=1)
+    np.testing.assert_allclose(advance(step, model.initial_point(), 20)[1]["x"], 0.7)
+
+
 def test_a_hole_in_the_gradient_is_a_divergence():
     with pm.Model():
         pm.Potential("p", PythonOp(np.zeros_like, np.sqrt)(pm.Normal("x", initval=1.0)))

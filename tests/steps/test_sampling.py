@@ -216,7 +216,8 @@ def test_with_nowhere_to_cache_and_workers_that_start_cold(tmp_path):
         (copy.parent / "__pycache__").touch()
     (tmp_path / "blocked").touch()
     (tmp_path / "main.py").write_text(
-        "import pymc as pm\nfrom pymc_hug import HugHop\nfrom pymc_hug.kernels.pointer import call\n"
+        "import pymc as pm\nfrom pymc_hug import HugHop\n"
+        "from pymc_hug.kernels.pointer import call\n"
         "if __name__ == '__main__':\n"
         "    with pm.Model():\n"
         "        pm.Normal('x', 5, shape=3)\n"

@@ -35,6 +35,14 @@ def test_network_from_a_start_where_the_jacobian_vanishes():
     assert_mean(w, 0)
 
 
+def test_no_tuning_from_a_start_where_the_jacobian_vanishes():
+    with pm.Model():
+        pm.Normal("y", (pm.Normal("x", shape=2) ** 2).sum(), 0.1, observed=1.0)
+        x = sample(ManifoldHug(), tune=0, draws=3000).posterior["x"].values[:, 1000:]
+    # The prior on the squared radius is exponential, which shifts its mean by σ² / 2.
+    assert_moments((x**2).sum(axis=-1), 0.995, 0.1)
+
+
 def test_several_constraints_with_transforms_data_and_another_likelihood():
     """In the logarithms this is a linear Gaussian model."""
     rows = np.array([[1, 1, 0, 0, 0], [0, 1, -1, 0, 0], [1, 0, 1, 2, 0], [0, 0, 0, 1, 1.0]])
