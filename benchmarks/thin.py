@@ -42,9 +42,11 @@ def accuracy(name: str, model: pm.Model, sigma: float, result: dict[str, Any]) -
     values = function(result["draws"])
     # The known values are limits, from which the truth differs by terms of order sigma².
     error = np.hypot(scores.statistic("mcse", values), rounding + 3 * sigma**2)
-    likelihood = pm.compute_log_likelihood(result["idata"], model=model, progressbar=False)
-    log_density = likelihood.log_likelihood["y"].values.reshape(*values.shape[:2], -1)
-    square = (-2 * log_density - np.log(2 * np.pi * sigma**2)).mean(axis=-1)
+    # Every free variable here is standard normal, so the rest of lp is the residuals'.
+    draws, m = result["draws"], model.rvs_to_values[model["y"]].data.size
+    constant = draws.shape[-1] * np.log(2 * np.pi) + m * np.log(2 * np.pi * sigma**2)
+    lp = result["idata"].sample_stats["lp"].values
+    square = (-2 * lp - (draws**2).sum(axis=-1) - constant) / m
     return [
         np.abs((values.mean(axis=(0, 1)) - mean) / error).max(),
         f"{square.mean():.3f} ± {scores.statistic('mcse', square).item():.3f}",
