@@ -112,7 +112,7 @@ def diagnose(idata: Any) -> Report:
         "stuck_chains": len(stuck := _stuck_chains(draws)),
         "capped_draws": int(stats["capped"].any(axis=-1).sum()),
     }
-    findings = [*_convergence(summary, slowest, stuck), *_moves(summary, stats)]
+    findings = [*_convergence(summary, slowest, stuck), *_moves(summary, stats), *_funnel(stats)]
     return Report(summary, tuple(findings))
 
 
@@ -176,6 +176,20 @@ def _convergence(summary: dict[str, float], slowest: str, stuck: list[int]) -> I
             "Tune and draw for longer. If that does not help, check that the posterior is proper "
             "and has one mode.",
         )
+
+
+def _funnel(stats: dict[str, Array]) -> Iterator[Finding]:
+    """Chains can agree, with a good ESS, while all of them shy away from the same neck."""
+    order = np.argsort(stats["lp"][..., -1], axis=None)
+    rates, tail = stats["acceptance_rate"].mean(axis=-1).ravel()[order], max(25, order.size // 40)
+    for side, rate in (("highest", rates[-tail:].mean()), ("lowest", rates[:tail].mean())):
+        if rate < 0.5 * rates.mean():
+            yield Finding(
+                "funnel",
+                f"Where the log-density is {side}, {rate:.0%} of Hugs are accepted, against "
+                f"{rates.mean():.0%} overall. The chains probably miss part of that region.",
+                f"Raise target_accept, or {_REPARAMETERISE}.",
+            )
 
 
 def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:

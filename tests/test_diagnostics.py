@@ -69,6 +69,7 @@ def test_one_chain(healthy, chains, draws, ok):
 def test_a_hard_posterior_is_right_or_flagged(case):
     right, findings = pathologies.judge(case, seed=1)
     assert right or findings
+    assert "funnel" in findings or case is not pathologies.centred_schools
     assert "other_mode" in findings or case is not pathologies.mixture
 
 
