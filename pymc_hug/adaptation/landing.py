@@ -8,6 +8,7 @@ from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.metric import diagonal
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
 
 _ATTEMPTS, _ITERATIONS = 10, 300
@@ -64,7 +65,7 @@ class Landing:
             pull = np.sqrt(np.mean((forces_at(position.values, self.metric) * self.noise[1]) ** 2))
             self._nearest = min(self._nearest, pull)
             if pull < 1.5:
-                self.step_size, self.done = min(0.5, 0.5 / np.sqrt(strengths[0])), True
+                self._finish(position)
                 return True
         across = normals @ gradient
         step = (gradient - across @ normals) / self._damping
@@ -74,6 +75,15 @@ class Landing:
             position.x[:], position.values[:] = x, values
         self._damping = max(self._damping / 3, 1e-12) if better else self._damping * 4
         return bool(better)
+
+    def _finish(self, position: Position) -> None:
+        if isinstance(self._request.metric, str):
+            # The descent saw only the width across the manifold. Draws soon narrow a scale
+            # that is too wide, but take long to widen one, so err on the wide side.
+            held = split(position.values, self.metric)[2].any(axis=0)
+            self.metric = diagonal(np.maximum(self.metric.scale, held))
+        jacobian = split(position.values, self.metric)[2] / self.noise[1, :, None]
+        self.step_size, self.done = 0.5 / max(1.0, np.linalg.norm(jacobian, 2)) ** 0.5, True
 
     def _restart(
         self, handle: Handle, position: Position, rng: np.random.Generator, tries: int

@@ -145,8 +145,9 @@ class Tuner:
         before, n_bounces = self.settings(True)[0], trial.best_length()
         self._hop_ratio = trial.best_ratio()
         if self._request.n_bounces is None and n_bounces:
-            # Below a quarter turn of the bulk, a trial's winner owes more to noise than merit.
-            self._duration = max(1.2, self._duration * n_bounces / self._length(before.step_size))
+            # A trial sees one cycle ahead, so it overrates lengths below a quarter turn.
+            least = 1.8 if self._m else 1.2
+            self._duration = max(least, self._duration * n_bounces / self._length(before.step_size))
             after = self.settings(True)[0]
             self._n_cycles = max(1.0, self._n_cycles * cycle_cost(before) / cycle_cost(after))
 

@@ -23,7 +23,7 @@ from pymc_hug.kernels.pointer import Handle
 from pymc_hug.kernels.state import Settings
 
 _ENDS = (55, 85, 135, 240, 475, 950)  # then doubling; round lengths of tuning fall just after
-_SHORT = 10  # draws in a window while the metric is still far off
+_SHORT = 20  # draws in the shortest window, and in each while the metric is far off
 _LONG = 80  # draws in the shortest window with a trial
 _SETTLING = 15  # draws that the step size needs after a new metric
 _PATH = 12  # cycles of a draw that a trial looks at
@@ -59,7 +59,7 @@ class Warmup:
             self._approach = Landing(request, descent, self._noise, origin)
         elif request.init == "auto":
             self._approach = Descent(position, self._metric, self._kind)
-        self._rough = not isinstance(self._approach, Descent)
+        self._rough, self._calm = not isinstance(self._approach, Descent), 0
         self._window = Window(max(capacity(d), 2 * d) if self._kind == "dense" else capacity(d))
         self._watched = np.arange(min(d, 8))
         self._scouts: scouts.Scouts | None = None
@@ -126,7 +126,7 @@ class Warmup:
 
     def _open_window(self) -> None:
         self._start = start = self._draw
-        self._end = next((end for end in _ENDS if end >= start + 2 * _SHORT), 2 * start)
+        self._end = next((end for end in _ENDS if end >= start + _SHORT), 2 * start)
         if self._rough:
             self._end = start + _SHORT
         self._trial = self._tuner.new_trial() if self._end - start >= _LONG else None
@@ -151,7 +151,9 @@ class Warmup:
         else:
             self._use(metrics.fit(self._kind or "diag", x, values, before))
         change = metrics.change(before, self._metric)
-        self._rough = self._rough and (self._draw < 30 or (change > 4 and self._draw < 200))
+        # A short window can look calm by chance, so it takes two in a row.
+        self._calm = self._calm + 1 if change < 4 else 0
+        self._rough = self._rough and self._calm < 2 and self._draw < 240
         # Long windows lend their draws to the next fit; short ones may predate the bulk.
         self._window.forget(0.4 if self._draw >= _ENDS[3] else 1.0)
         self._watched = mixing.slowest(x)
