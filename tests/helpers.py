@@ -26,7 +26,7 @@ def hughop(**options):
 def manifold_hug(**options):
     """Add a thin ring to the model, independent of the rest, and follow that."""
     with pm.modelcontext(options.get("model")):
-        ring = pm.Normal("ring", shape=2, initval=np.array([1.0, 0.0], pm.floatX(0.0).dtype))
+        ring = pm.Normal("ring", shape=2, initval=[1.0, 0.0])
         radius = pm.Normal("radius", (ring**2).sum(), 0.1, observed=1.0)
     return ManifoldHug(constraints=[radius], **options)
 

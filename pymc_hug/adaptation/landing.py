@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_hug.adaptation.descent import Descent, disperse
-from pymc_hug.adaptation.noise import forces_at, has_full_rank, probe_noise, split
+from pymc_hug.adaptation.noise import first_step_size, probe_noise, pull, split
 from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.cycles import Position
@@ -27,13 +27,8 @@ class Landing:
     """
 
     def __init__(self, request: Request, descent: Descent, noise: Array, origin: Array) -> None:
-        self.metric, self.noise, self._request, self._origin = (
-            descent.metric,
-            noise,
-            request,
-            origin,
-        )
-        self._descent = descent
+        self.metric, self.noise = descent.metric, noise
+        self._request, self._descent, self._origin = request, descent, origin
         self.step_size, self.done = 0.5, False
         self._damping, self._attempt, self._iteration = 1.0, 1, 0
         self._nearest = np.inf
@@ -59,14 +54,12 @@ class Landing:
         self._iteration += 1
         if self._request.noise is None:
             self.noise = probe_noise(handle, position, self.metric)
+        self._nearest = min(self._nearest, pull(position.values, self.metric, self.noise))
+        if self._nearest < 1.5:
+            self._finish(position)
+            return True
         gradient, _, jacobian = split(position.values, self.metric)
         _, strengths, normals = np.linalg.svd(jacobian / self.noise[1, :, None], False)
-        if has_full_rank(position.values, self.metric):
-            pull = np.sqrt(np.mean((forces_at(position.values, self.metric) * self.noise[1]) ** 2))
-            self._nearest = min(self._nearest, pull)
-            if pull < 1.5:
-                self._finish(position)
-                return True
         across = normals @ gradient
         step = (gradient - across @ normals) / self._damping
         step += across / (strengths**2 + self._damping) @ normals
@@ -82,8 +75,7 @@ class Landing:
             # that is too wide, but take long to widen one, so err on the wide side.
             held = split(position.values, self.metric)[2].any(axis=0)
             self.metric = diagonal(np.maximum(self.metric.scale, held))
-        jacobian = split(position.values, self.metric)[2] / self.noise[1, :, None]
-        self.step_size, self.done = 0.5 / max(1.0, np.linalg.norm(jacobian, 2)) ** 0.5, True
+        self.step_size, self.done = first_step_size(position.values, self.metric, self.noise), True
 
     def _restart(
         self, handle: Handle, position: Position, rng: np.random.Generator, tries: int

@@ -11,7 +11,7 @@ from pymc_hug.adaptation import metric as metrics
 from pymc_hug.adaptation import mixing, scouts
 from pymc_hug.adaptation.descent import Descent
 from pymc_hug.adaptation.landing import Landing
-from pymc_hug.adaptation.noise import probe_noise, refit_noise
+from pymc_hug.adaptation.noise import first_step_size, probe_noise, refit_noise
 from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.trial import Trial
 from pymc_hug.adaptation.tuner import Tuner
@@ -59,6 +59,8 @@ class Warmup:
             self._approach = Landing(request, descent, self._noise, origin)
         elif request.init == "auto":
             self._approach = Descent(position, self._metric, self._kind)
+        elif m:
+            self._tuner.begin(first_step_size(position.values, self._metric, self._noise))
         self._rough, self._calm = not isinstance(self._approach, Descent), 0
         self._window = Window(max(capacity(d), 2 * d) if self._kind == "dense" else capacity(d))
         self._watched = np.arange(min(d, 8))

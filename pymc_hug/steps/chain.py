@@ -7,12 +7,12 @@ import numpy as np
 
 from pymc_hug.adaptation.descent import disperse
 from pymc_hug.adaptation.landing import ManifoldError
-from pymc_hug.adaptation.noise import has_full_rank
+from pymc_hug.adaptation.noise import has_full_rank, probe_noise, pull
 from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.warmup import Warmup
 from pymc_hug.kernels.cycles import AT_REST, Kernel, Position, run_cycles
-from pymc_hug.kernels.metric import diagonal
-from pymc_hug.kernels.pointer import CALLS, FAILURES, HOLES, evaluate
+from pymc_hug.kernels.metric import Metric, diagonal
+from pymc_hug.kernels.pointer import CALLS, FAILURES, HOLES, Handle, evaluate
 from pymc_hug.steps.archive import identify
 from pymc_hug.steps.density import Density, Point
 
@@ -47,19 +47,19 @@ class Chain:
         self._warmup: Warmup | None = None
         self.kernel: Kernel | None = None
         self.tuning_id = self._divergences = self._still = 0
-        self._capped = self._other_mode = False
+        self._capped = self._other_mode = self._stranded = False
         self._usable, self._returned = True, [b""]
 
     def start(self, density: Density, point: Point, rng: np.random.Generator, tune: bool) -> None:
-        """Disperse if tuning is to come or no move could leave, and refuse a hopeless start."""
+        """Refuse a hopeless start, and disperse if there is an approach to come."""
         request, position, handle = self._request, self._position, density.function.handle
-        origin, roaming = position.x.copy(), tune and request.init == "auto"
+        # With no tuning, a chain that could not leave its start spends one draw on finding another.
+        self._stranded = (
+            not tune and request.init == "auto" and _stranded(handle, position, request)
+        )
+        origin, roaming = position.x.copy(), self._stranded or (tune and request.init == "auto")
         # Dispersal may get round a kink or a flat spot, but a start off the support is a mistake.
-        if (
-            np.isfinite(position.values[0])
-            and request.init == "auto"
-            and (tune or not _can_leave(position))
-        ):
+        if roaming and np.isfinite(position.values[0]):
             disperse(handle, position, rng, max(1, request.budget // 2))
         if not np.isfinite(position.values).all():
             raise ValueError(
@@ -69,7 +69,7 @@ class Chain:
         if not (roaming or _can_leave(position)):
             raise ManifoldError(
                 "The constraints' Jacobian is rank-deficient at the initial point, so no move can "
-                'leave it. Give other initvals, or tune with init="auto".'
+                'leave it. Give other initvals, or use init="auto".'
             )
         request = request if roaming else request._replace(init="none")
         self._warmup = Warmup(request, handle, position, origin)
@@ -85,7 +85,7 @@ class Chain:
             position.x[:] = density.flatten(point)
         if moved or stale:
             self._usable = evaluate(handle, position.x, position.values)
-        if self._warmup and not tune:
+        if self._warmup and not (tune or self._stranded):
             self._freeze(self._warmup)
 
         if self.kernel:
@@ -96,6 +96,8 @@ class Chain:
             info, settings = self._warmup.advance(handle, position, rng, budget, moved or stale)
         elif self._warmup:
             info, settings = AT_REST, self._warmup.freeze()[0].settings
+        if self._warmup and not tune:
+            self._freeze(self._warmup)
 
         point = density.update(point, position.x)
         before, self._returned = self._returned, density.fingerprint(point)
@@ -155,3 +157,14 @@ def _can_leave(position: Position) -> bool:
     if not np.isfinite(values).all():
         return False
     return values.size == 1 + x.size or has_full_rank(values, diagonal(np.ones(x.size)))
+
+
+def _stranded(handle: Handle, position: Position, request: Request) -> bool:
+    """Whether no move could leave, or the manifold is further off than any real draw is."""
+    if not _can_leave(position) or position.values.size == 1 + position.x.size:
+        return not _can_leave(position)
+    metric = (
+        request.metric if isinstance(request.metric, Metric) else diagonal(np.ones(position.x.size))
+    )
+    noise = probe_noise(handle, position, metric) if request.noise is None else request.noise
+    return pull(position.values, metric, noise) > 10
