@@ -131,7 +131,13 @@ def test_failures_of_other_kinds():
     with pytest.raises(MemoryError, match="GB.*thin"):
         hug(C, [1, 0], [0, 1], 0.1, 10**12)
     with pytest.raises(KeyError, match="step 1"):
-        hug(Constraint(lambda x: x[1] + {1.0: 0}[x[0]], lambda x: [0, 1]), [1, 0], [1, 0], 0.1, 3)
+        hug(
+            Constraint(lambda x: x[1] + {True: 0}[x[0] < 1.05], lambda x: [0, 1]),
+            [1, 0],
+            [1, 0],
+            0.1,
+            3,
+        )
 
 
 class Failing(DOP853):
