@@ -35,7 +35,8 @@ def report(rows: list[dict], picture: Path) -> None:
     targets, samplers = (list(dict.fromkeys(r[key] for r in rows)) for key in ("target", "sampler"))
     for name in MEASURES:
         print_table(
-            [name, *samplers], ([t, *(table[name, t, s] for s in samplers)] for t in targets)
+            [name, *samplers],
+            ([t, *(table.get((name, t, s), "") for s in samplers)] for t in targets),
         )
     peers = {peer: [peer] for peer in samplers if peer != "hughop"}
     if "hughop" not in samplers or not peers:
@@ -48,12 +49,13 @@ def report(rows: list[dict], picture: Path) -> None:
     for index, name in enumerate(list(MEASURES)[:4]):
         summary.append([name])
         for label, group in peers.items():
+            shared = [t for t in targets if all((name, t, s) in table for s in ("hughop", *group))]
             ratios = [
-                table[name, t, "hughop"] / max(table[name, t, s] for s in group) for t in targets
+                table[name, t, "hughop"] / max(table[name, t, s] for s in group) for t in shared
             ]
             summary[-1].append(f"{geometric_mean(ratios):.2f} (least {min(ratios):.2f})")
             if index < len(axes) and label in samplers:
-                axes[index].semilogx(ratios, targets, "o", label=label)
+                axes[index].semilogx(ratios, shared, "o", label=label)
         if index < len(axes):
             axes[index].axvline(1, color="0.3")
             axes[index].grid(axis="y", color="0.9")
