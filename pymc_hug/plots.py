@@ -42,11 +42,19 @@ def _contours(ax: Any, c: Constraint, points: np.ndarray, margin: float) -> None
         try:
             with np.errstate(all="ignore"):
                 return c.f(x)[0]
-        except ValueError:  # outside the domain of f
+        except (ValueError, ArithmeticError):  # outside the domain of f
             return np.nan
 
     grid, levels = [[value(x, y) for x in xs] for y in ys], {value(*x) for x in points}
-    ax.contour(xs, ys, grid, sorted(levels), colors="0.6", linestyles="solid", linewidths=1)
+    ax.contour(
+        xs,
+        ys,
+        grid,
+        sorted(filter(np.isfinite, levels)),
+        colors="0.6",
+        linestyles="solid",
+        linewidths=1,
+    )
 
 
 def plot_trajectory(

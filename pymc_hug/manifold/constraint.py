@@ -1,7 +1,7 @@
 """The function whose level sets are followed, with its first two derivatives."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,9 @@ from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.reflection import RANK_TOLERANCE
 from pymc_hug.manifold import differences
+
+_REACH = 64  # how many of their own lengths a point may move before steps are chosen again
+_MOST_STEPPED = 200  # coordinates; beyond, a mere check does not earn a step for each
 
 
 def place(x: Array) -> str:
@@ -36,7 +39,7 @@ class Constraint:
 
     Notes
     -----
-    A missing derivative is taken by differences, with steps of 2⁻¹² max(1, |xᵢ|). The
+    A missing derivative is taken by differences, with steps that suit the scale of f there. The
     functions of this module test derivatives against f where a path starts and ends.
     """
 
@@ -51,6 +54,7 @@ class Constraint:
                 raise TypeError(f"{name} must be a function, not {type(given).__name__}.")
         self._f, self._jacobian, self._hvp = f, jacobian, hvp
         self._n: int | None = None
+        self._known_steps = (np.empty(0), np.empty(0))  # a point, and the steps there
         # Differences leave noise that would pass for an independent row, or stall a solver.
         self._rank_tolerance = 1e-9 if jacobian is None else RANK_TOLERANCE
         self._ode_tolerance = 1e-11 if jacobian is None else 1e-13
@@ -80,7 +84,7 @@ class Constraint:
         """The m by n Jacobian at `x`."""
         x = checks.vector("x", x, self._n)
         if self._jacobian is None:
-            return differences.jacobian(self.f, x)
+            return differences.jacobian(self.f, x, self._steps(x))
         return _matrix("jacobian", self._jacobian(x.copy()), x)
 
     def hvp(self, x: ArrayLike, w: ArrayLike) -> Array:
@@ -88,18 +92,37 @@ class Constraint:
         x = checks.vector("x", x, self._n)
         w = checks.vector("w", w, x.size)
         if self._hvp is None:
-            return differences.derivative(self.jacobian, x, w)
+            return differences.derivative(self._near(x), x, w, self._steps(x))
         return _matrix("hvp", self._hvp(x.copy(), w), x)
+
+    def _steps(self, x: Array, afresh: bool = False) -> Array:
+        """A step for differences in each coordinate. Those found nearby serve again."""
+        centre, steps = self._known_steps
+        if afresh or centre.shape != x.shape or (np.abs(x - centre) > _REACH * steps).any():
+            guess = steps if centre.shape == x.shape and not afresh else None
+            steps = differences.choose_steps(self.f, x, guess)
+            self._known_steps = (x.copy(), steps)
+        return steps
+
+    def _near(self, x: Array) -> Callable[[Array], Array]:
+        """The Jacobian as a function that is smooth near `x`, since its steps are fixed."""
+        if self._jacobian is not None:
+            return self.jacobian
+        return partial(differences.jacobian, self.f, steps=self._steps(x))
 
     def _verify(self, x: Array, second: bool = False) -> None:
         """Raise unless the Jacobian, and with `second` the Hessian product, agree with f."""
-        m, jacobian, w = self.f(x).size, self.jacobian(x), differences.probe(x)
-        _has_rows("jacobian", jacobian, m)
-        size = np.linalg.norm(jacobian * np.maximum(1.0, np.abs(x)), axis=1)
-        if differences.contradicts(self.f, x, jacobian @ w, 1e-3 * size):
+        m = self.f(x).size
+        if self._jacobian is None or x.size <= _MOST_STEPPED:
+            lengths = self._steps(x, afresh=True) / differences.STEP
+        else:
+            lengths = differences.common_step(self.f, x) / differences.STEP
+        jacobian, w = _has_rows("jacobian", self.jacobian(x), m), differences.probe(x) * lengths
+        size = np.linalg.norm(jacobian * lengths, axis=1)
+        if differences.contradicts(self.f, x, w, jacobian @ w, 1e-3 * size):
             raise ValueError(
-                f"Differences of f are unreliable at {place(x)}. Give a jacobian, or rescale x "
-                "so that f changes over distances near 1."
+                f"Differences of f are unreliable at {place(x)}. It may not be smooth there; "
+                "if it is, give a jacobian."
                 if self._jacobian is None
                 else f"jacobian is inconsistent with differences of f at {place(x)}. Correct it, "
                 "or leave it out."
@@ -107,7 +130,7 @@ class Constraint:
         if second and self._hvp is not None:
             product = _has_rows("hvp", self.hvp(x, w), m)
             tolerance = 1e-3 * np.linalg.norm(product, axis=1) + 1e-7 * size
-            if differences.contradicts(self.jacobian, x, product, tolerance[:, None]):
+            if differences.contradicts(self._near(x), x, w, product, tolerance[:, None]):
                 raise ValueError(
                     f"hvp is inconsistent with differences of the Jacobian at {place(x)}. "
                     "Correct it, or leave it out."

@@ -61,8 +61,9 @@ class Ellipse:
         if t.size == 0 or t[0] < 0 or t[-1] <= 0 or (np.diff(t) <= 0).any():
             raise ValueError("t must increase from zero or later to a positive time.")
         start = self._state(angle, momentum)
+        atol = 1e-13 * np.array([1.0, self.speed])
         result = solve_ivp(
-            lambda _, y: self.field(*y), (0, t[-1]), start, "DOP853", t, rtol=1e-13, atol=1e-13
+            lambda _, y: self.field(*y), (0, t[-1]), start, "DOP853", t, rtol=1e-13, atol=atol
         )
         if not result.success:
             raise RuntimeError(f"The ODE solver failed: {result.message}")

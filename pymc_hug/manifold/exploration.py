@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize
+from scipy import linalg, optimize
 
 from pymc_hug import checks
 from pymc_hug.kernels.jit import Array
+from pymc_hug.manifold import differences
 from pymc_hug.manifold.constraint import Constraint, place
 from pymc_hug.manifold.geometry import Geometry
 from pymc_hug.manifold.integrator import Trajectory, run
+
+_MOST_NEWTON_STEPS = 400  # From afar, each may only halve the distance.
 
 
 @dataclass(frozen=True)
@@ -37,32 +40,51 @@ def project(c: Constraint, x: ArrayLike, level: ArrayLike = 0.0) -> Array:
 
 
 def _newton(c: Constraint, x: Array, level: Array) -> Array:
-    for _ in range(200):
+    start, settled = x, False
+    for _ in range(_MOST_NEWTON_STEPS):
         try:
             inverse = Geometry(c, x).pseudoinverse()
         except ValueError as error:
             raise RuntimeError(f"The projection onto f = {level} failed. {error}") from error
-        step = inverse @ (level - c.f(x))
-        length = np.linalg.norm(step)
-        close = length <= 1e-7 * (1 + np.linalg.norm(x))
+        residual = level - c.f(x)
+        length = _norm(step := inverse @ residual)
+        # Rounding x would leave as much, or the step is nothing beside both x and the way here.
+        grain = np.abs(c.jacobian(x)) @ np.spacing(np.abs(x)) + np.spacing(np.abs(level))
+        settled = bool((np.abs(residual) <= 64 * grain).all())
+        settled |= length <= 1e-12 * min(_norm(x), _norm(x - start))
         # Residuals are measured through J⁺, so that the scale of each constraint drops out.
-        for share in 0.5 ** np.arange(1 if close else 40):
+        for share in 0.5 ** np.arange(1 if settled else 40):
             try:
                 with np.errstate(all="ignore"):
-                    left = np.linalg.norm(inverse @ (level - c.f(x + share * step)))
+                    left = _norm(inverse @ (level - c.f(x + share * step)))
             except (ValueError, ArithmeticError):
                 continue
             if left < (1 - share / 4) * length:
                 x = x + share * step
                 break
         else:
+            settled = settled or _is_rounding(c, x, step, inverse)
             break
-    if not close:
+    if not settled:
         raise RuntimeError(
             f"The projection onto f = {level} did not converge: f = {c.f(x)} at {place(x)}. "
             "Check that this level is reached anywhere, or start nearer to it."
         )
     return x
+
+
+def _norm(vector: Array) -> float:
+    return float(linalg.norm(vector, check_finite=False))  # NumPy's underflows
+
+
+def _is_rounding(c: Constraint, x: Array, step: Array, inverse: Array) -> bool:
+    """Whether f is so straight over many steps that only its rounding can have foiled one."""
+    try:
+        with np.errstate(all="ignore"):
+            moved = [inverse @ (c.f(x + k * step) - c.f(x)) / k for k in (1e5, -1e5)]
+    except (ValueError, ArithmeticError):
+        return False
+    return all(_norm(each - step) < 0.1 * _norm(step) for each in moved)
 
 
 def explore(
@@ -113,11 +135,22 @@ def explore(
     return run(c, start.x, heading(start), step_size, n_steps, order, thin, refresh, limit)
 
 
+def _radius(c: Constraint, x: Array, given: Array) -> float:
+    """The radius of curvature at `x`; if the level set is flat there, the size of the start."""
+    geometry = Geometry(c, x)
+    w = geometry.tangent(differences.probe(x))
+    w /= _norm(w)
+    # The bending of the normals is less often zero by accident than that of one curve.
+    bend = _norm((geometry.pseudoinverse() @ c.hvp(x, w)).ravel())
+    size = max(_norm(x), _norm(given))
+    return 1 / bend if bend * size > 1e-5 or (bend and not size) else size or 1.0
+
+
 def minimize(
     c: Constraint,
     objective: Callable[[Array], float],
     x0: ArrayLike,
-    step_size: float = 0.01,
+    step_size: float | None = None,
     n_steps: int = 2000,
     *,
     level: ArrayLike = 0.0,
@@ -127,7 +160,8 @@ def minimize(
 
     The search projects `x0`, and runs `explore` for `n_steps` forwards and backwards. It
     stays on one connected piece, and promises a local minimum only. Raises RuntimeError if
-    the polish fails.
+    the polish fails. The default `step_size` is a hundredth of the level set's radius of
+    curvature at the start.
     """
 
     def value(x: Array) -> float:
@@ -137,29 +171,42 @@ def minimize(
         return result.item()
 
     start, seed = project(c, x0, level), np.random.default_rng(rng).integers(2**63)
+    if step_size is None:
+        step_size = 0.01 * _radius(c, start, checks.vector("x0", x0))
     level, size = np.asarray(level, float), checks.number("step_size", step_size)
     points = np.concatenate([explore(c, start, h, n_steps, rng=seed).x for h in (size, -size)])
     values = np.array([value(x) for x in points])
     best = Geometry(c, _newton(c, points[values.argmin()], level))
-    # In these units the constraints are orthonormal and the objective is of size one.
+    # In these units the constraints are orthonormal, and the objective and the step have size one.
     whiten, unit, base = best.basis @ best.pseudoinverse(), np.ptp(values) or 1.0, values.min()
+    length = float(np.ptp(points, axis=0).max()) / 2 or abs(size)
+    # Differences must not drown in the rounding of x.
+    h = max(6e-6, float(np.spacing(np.abs(best.x).max()) / length) ** (1 / 3))
+
+    def at(z: Array) -> Array:
+        return best.x + length * z
+
+    def slope(z: Array) -> Array:
+        changes = [value(at(z + step)) - value(at(z - step)) for step in h * np.eye(z.size)]
+        return np.array(changes) / (2 * h * unit)
+
     equality = {
         "type": "eq",
-        "fun": lambda x: whiten @ (c.f(x) - level),
-        "jac": lambda x: whiten @ c.jacobian(x),
+        "fun": lambda z: whiten @ (c.f(at(z)) - level) / length,
+        "jac": lambda z: whiten @ c.jacobian(at(z)),
     }
     result = optimize.minimize(
-        lambda x: (value(x) - base) / unit,
-        best.x,
+        lambda z: (value(at(z)) - base) / unit,
+        np.zeros(best.x.size),
         method="SLSQP",
-        jac="3-point",
+        jac=slope,
         constraints=equality,
         options={"ftol": 1e-14, "maxiter": 200},
     )
-    x = _newton(c, result.x, level)
+    x = _newton(c, at(result.x), level)
     # SLSQP also reports failure when rounding keeps it from its tolerance, so judge the point.
-    slope = optimize.approx_fprime(x, value, 1e-7)
-    flat = np.linalg.norm(Geometry(c, x).tangent(slope)) <= 1e-4 * (np.linalg.norm(slope) + unit)
+    last = slope((x - best.x) / length)
+    flat = np.linalg.norm(Geometry(c, x).tangent(last)) <= 1e-4 * (np.linalg.norm(last) + 1)
     if not (result.success or flat):
         raise RuntimeError(
             f"The polish failed at {place(x)}: {result.message}. The objective may be unbounded "

@@ -20,16 +20,27 @@ def fold_times(c: Constraint, path: Trajectory | Solution) -> Array:
 
     The first heading is carried along without twisting, and a fold is a change in the sign
     of the velocity's component along it. A geodesic never folds, however far round it goes.
-    Rows must be close enough for the tangent space to turn little between them.
+    Rows may have any order: folds after time zero come first, then those before it, each going
+    away from zero. Neighbouring times must be close enough for the tangent space to turn little.
     """
     if path.x.ndim != 2:
         raise ValueError("fold_times takes one path. For a batch, read its n_folds.")
-    heading, times = path.v[0].copy(), []
-    for t, x, v in zip(path.t, path.x, path.v, strict=True):
+    times = []
+    # Folds are counted outwards from time zero, where the heading is known.
+    order = np.argsort(np.abs(path.t), kind="stable")
+    for side in (path.t >= 0, path.t <= 0):
+        rows = order[side[order]]
+        times += _folds(c, path.t[rows], path.x[rows], path.v[rows], path.v[order[0]].copy())
+    return np.array(times)
+
+
+def _folds(c: Constraint, ts: Array, xs: Array, vs: Array, heading: Array) -> list[float]:
+    times = []
+    for t, x, v in zip(ts, xs, vs, strict=True):
         if turned_back(heading, v.copy(), Geometry(c, x).basis):
             heading = -heading
             times.append(t)
-    return np.array(times)
+    return times
 
 
 def first_integral(c: Constraint, x: ArrayLike, v: ArrayLike) -> float:

@@ -56,8 +56,9 @@ def solve_ode(
     """Solve the limiting ODE, which is at `x0` and `v0` at time zero.
 
     The times `t` may have any order and sign. `method`, `rtol` and `atol` go to
-    `scipy.integrate.solve_ivp`. Both tolerances default to 1e-13, or to 1e-11 if the Jacobian
-    is taken by differences. Raises RuntimeError if the solver fails.
+    `scipy.integrate.solve_ivp`. By default errors are held to 1e-13, or to 1e-11 if the Jacobian
+    is taken by differences, of the speed and of the distance travelled; or to what the rounding
+    of x allows. Raises RuntimeError if the solver fails.
     """
     x0 = checks.vector("x0", x0)
     n = x0.size
@@ -68,30 +69,41 @@ def solve_ode(
     checks.fits_in_memory(8 * t.size * n, f"A solution at {t.size:,} times", "Ask for fewer.")
     Geometry(c, x0)
     c._verify(x0, second=True)
-    rtol, atol = (c._ode_tolerance if given is None else given for given in (rtol, atol))
+    # The solver sees the way from x0, in units that make the problem's size one.
+    speed = float(np.linalg.norm(start[n:])) or 1.0
+    turning = np.linalg.norm(Geometry(c, x0).pseudoinverse() @ c.hvp(x0, start[n:]))
+    duration = 1 / max(float(turning), 1 / (np.abs(t).max() or 1.0))
+    units, origin = np.repeat([speed * duration, speed], n), np.append(x0, np.zeros(n))
+    grain = np.spacing(np.abs(x0).max()) * turning / speed
+    tolerance = max(c._ode_tolerance, min(c._ode_tolerance / 1e-13 * grain, 1e-6))
+    limits = {
+        "rtol": tolerance if rtol is None else rtol,
+        "atol": tolerance if atol is None else atol / units,
+    }
     last = [0.0, x0]
 
-    def rates(time: float, state: Array) -> Array:
-        last[:] = time, state[:n]
+    def rates(time: float, scaled: Array) -> Array:
+        x, v = np.split(origin + units * scaled, 2)
+        last[:] = time * duration, x
         try:
-            return np.concatenate(field(c, state[:n], state[n:]))
+            return np.concatenate(field(c, x, v)) * duration / units
         except ValueError as error:
-            raise ValueError(f"The ODE stopped at t = {time:g}. {error}") from error
+            raise ValueError(f"The ODE stopped at t = {last[0]:g}. {error}") from error
 
     states = np.tile(start, (t.size, 1))
     for sign in (1, -1):
         times, index = np.unique(sign * t[sign * t > 0], return_inverse=True)
         if times.size == 0:
             continue
-        span = (0.0, sign * times[-1])
-        result = solve_ivp(rates, span, start, method, sign * times, rtol=rtol, atol=atol)
+        times = sign * times / duration
+        result = solve_ivp(rates, (0, times[-1]), (start - origin) / units, method, times, **limits)
         if not result.success:
             raise RuntimeError(
                 f"The ODE solver failed near t = {last[0]:g}, {place(np.asarray(last[1]))}: "
                 f"{result.message} The level set may be singular there; if not, raise rtol."
             )
-        states[sign * t > 0] = result.y.T[index]
-        c._verify(result.y[:n, -1], second=True)
+        states[sign * t > 0] = origin + units * result.y.T[index]
+        c._verify(origin[:n] + units[:n] * result.y[:n, -1], second=True)
     x, v = states[:, :n], states[:, n:]
     normal = np.array([Geometry(c, state[:n]).normal(state[n:]) for state in states])
     return Solution(t, x, v, v - normal, normal)
