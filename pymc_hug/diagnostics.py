@@ -10,6 +10,7 @@ from typing import Any
 import arviz as az
 import numpy as np
 import xarray as xr
+from scipy.stats import chi2
 
 from pymc_hug.kernels.jit import Array
 
@@ -72,8 +73,8 @@ class Report:
 def read_stats(idata: Any) -> dict[str, Array]:
     """Our statistics as (chain, draw, step) arrays.
 
-    In a compound step, PyMC stacks statistics that share a name, so `diverging` and
-    `step_size` may have a column from another sampler.
+    In a compound step, PyMC stacks statistics that share a name, or keeps one sampler's. So the
+    shared ones are read from their ``hug_`` copies, where the trace has those.
     """
     columns: dict[str, list[Array]] = {}
     for name, stat in getattr(idata, "sample_stats", xr.Dataset()).data_vars.items():
@@ -86,7 +87,17 @@ def read_stats(idata: Any) -> dict[str, Array]:
             "This result has no statistics from HugHop or ManifoldHug. Pass all that "
             "pm.sample(step=HugHop()) returned, with its sample_stats group."
         )
-    return {name: np.concatenate(parts, axis=-1) for name, parts in columns.items()}
+    stats = {name: np.concatenate(parts, axis=-1) for name, parts in columns.items()}
+    if "hug_lp" in stats:
+        return stats | {
+            name: stats[f"hug_{name}"] for name in ("lp", "acceptance_rate", "diverging")
+        }
+    if "max_energy_error" in stats and stats["acceptance_rate"].shape[-1] == 1:
+        # Version 0.1 beside NUTS, whose acceptance is never below this bound, as ours often is.
+        bound = np.exp(-np.abs(stats["max_energy_error"]).max(axis=-1, keepdims=True))
+        if not (stats["acceptance_rate"] < bound - 1e-9).any():
+            stats["acceptance_rate"] = np.full_like(bound, np.nan)
+    return stats
 
 
 def diagnose(idata: Any) -> Report:
@@ -112,7 +123,11 @@ def diagnose(idata: Any) -> Report:
         "stuck_chains": len(stuck := _stuck_chains(draws)),
         "capped_draws": int(stats["capped"].any(axis=-1).sum()),
     }
-    findings = [*_convergence(summary, slowest, stuck), *_moves(summary, stats), *_funnel(stats)]
+    findings = [
+        *_convergence(summary, slowest, stuck, _rhat_limit(draws)),
+        *_moves(summary, stats),
+        *_funnel(stats),
+    ]
     return Report(summary, tuple(findings))
 
 
@@ -154,7 +169,19 @@ def _stuck_chains(draws: dict[str, Array]) -> list[int]:
     return stuck
 
 
-def _convergence(summary: dict[str, float], slowest: str, stuck: list[int]) -> Iterator[Finding]:
+def _rhat_limit(draws: dict[str, Array]) -> float:
+    """The limit that the largest of all R-hats passes by chance as seldom as one passes 1.01.
+
+    For chains that agree, R-hat - 1 is close to a multiple of a chi-squared variable.
+    """
+    n = max(1, sum(values[0, 0].size for values in draws.values()))
+    freedom = max(3, 2 * len(next(iter(draws.values()))) - 1)
+    return 1 + (_LARGEST_RHAT - 1) * chi2.isf(0.01 / n, freedom) / chi2.isf(0.01, freedom)
+
+
+def _convergence(
+    summary: dict[str, float], slowest: str, stuck: list[int], limit: float
+) -> Iterator[Finding]:
     if stuck:
         yield Finding(
             "stuck",
@@ -168,7 +195,7 @@ def _convergence(summary: dict[str, float], slowest: str, stuck: list[int]) -> I
             "so spreads and tails may be wrong even where means agree.",
             f"Draw more, raise n_hops, or {_REPARAMETERISE}.",
         )
-    if summary["least_ess"] < _LEAST_ESS or summary["largest_rhat"] > _LARGEST_RHAT:
+    if summary["least_ess"] < _LEAST_ESS or summary["largest_rhat"] > limit:
         yield Finding(
             "convergence",
             f"R-hat reaches {summary['largest_rhat']:.3f}, and the bulk or tail ESS of "
@@ -203,7 +230,7 @@ def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Findi
         yield Finding(
             "divergences",
             f"{summary['divergences']} draws had a Hug that left its level set, or met a point "
-            "where the density or its gradient is not finite.",
+            "where the density or its gradient is not finite, or the constraints lose rank.",
             f"Raise target_accept, give bounded variables a transform, or {_REPARAMETERISE}.",
         )
     if summary["capped_draws"]:

@@ -1,11 +1,13 @@
 import copy
+from types import SimpleNamespace
 
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+import xarray as xr
+from scipy import signal, stats
 
 from benchmarks import pathologies
 from pymc_hug import HugHop, diagnose
@@ -52,6 +54,35 @@ def test_each_fault_is_reported_with_advice(healthy, group, name, value, finding
     (found,) = (each for each in report.findings if each.name == finding)
     assert found.advice.split()[0] in str(report)
     assert found.name in report._repr_html_()
+
+
+@pytest.mark.parametrize("shifted", [False, True])
+def test_the_largest_of_many_rhats_is_blamed_only_beyond_chance(healthy, shifted):
+    rng, idata = np.random.default_rng(0), healthy[1]
+    x = signal.lfilter([0.8], [1, -0.6], rng.normal(size=(4, 1050, 600)), axis=1)[:, 50:]
+    x[0, :, 7] *= 1 + 0.7 * shifted  # one chain is too wide, in one entry
+    posterior = xr.Dataset({"x": (("chain", "draw", "entry"), x)})
+    report = diagnose(SimpleNamespace(posterior=posterior, sample_stats=idata.sample_stats))
+    assert report.summary["largest_rhat"] > 1.01
+    assert [finding.name for finding in report.findings] == ["convergence"] * shifted
+
+
+@pytest.mark.parametrize("kept", ["acceptance_rate", "mean_tree_accept"])
+def test_our_statistics_are_read_beside_nuts(kept):
+    """PyMC renames NUTS's statistics to names that we use, and keeps whichever comes last."""
+    with pm.Model():
+        ours, nuts = HugHop([pm.Normal("a", 0, [0.3, 1, 3])], metric="identity"), pm.Normal("b")
+        trace = sample([ours, pm.NUTS([nuts])], tune=200, draws=200, return_inferencedata=False)
+        idata = pm.to_inference_data(trace)
+    stats, truth = idata.sample_stats, trace.get_sampler_stats("acceptance_rate").mean()
+    stats["acceptance_rate"].values[:] = trace.get_sampler_stats(kept, combine=False)
+    assert diagnose(idata).summary["hug_acceptance"] == pytest.approx(truth)
+    assert ours.tuned(trace)["step_size"] == ours.tuned(idata)["step_size"]
+
+    released = {name: stats[name] for name in stats.data_vars if not name.startswith("hug_")}
+    old = SimpleNamespace(posterior=idata.posterior, sample_stats=xr.Dataset(released))
+    expected = truth if kept == "acceptance_rate" else np.nan
+    assert diagnose(old).summary["hug_acceptance"] == pytest.approx(expected, nan_ok=True)
 
 
 def test_a_result_from_another_sampler_is_refused(healthy):

@@ -1,12 +1,14 @@
 """The way from a start into the bulk, which Hug and Hop alone do not find."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from pymc_hug.adaptation import metric as metrics
 from pymc_hug.adaptation.window import Window
 from pymc_hug.kernels.cycles import Position
+from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.leapfrog import leapfrog
 from pymc_hug.kernels.metric import Metric, diagonal
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
@@ -28,20 +30,33 @@ def disperse(handle: Handle, position: Position, rng: np.random.Generator, tries
     return False
 
 
+def ever_further(x: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """Points to try when `x` is off the support, from one unit away to a million."""
+    for attempt in range(480):
+        shift = rng.uniform(-1, 1, x.size) * 2 ** (attempt / 24)
+        if attempt % 3 == 1:  # One coordinate may be at fault, and the rest best left alone.
+            shift *= rng.random(x.size) < x.size ** -rng.random()
+        elif attempt % 3 == 2:  # Or all may be on the same side of a bound.
+            shift = np.abs(shift) * (-1) ** attempt
+        yield x + shift
+
+
 class Descent:
     """Hamiltonian Monte Carlo with frequent new metrics of the given `kind`, if one is given.
 
     An optimiser would be no use: a centred hierarchical model has no mode to stop at.
     """
 
-    def __init__(self, position: Position, metric: Metric, kind: str | None) -> None:
+    def __init__(
+        self, position: Position, metric: Metric, kind: str | None, periods: Array
+    ) -> None:
         if kind:
             # A Gaussian of deviation s has a gradient of 1 / s², one unit from its mean.
             slope = np.abs(position.values[1 : 1 + position.x.size])
             metric = diagonal(np.clip(slope, 1.0, 1e100) ** -0.5)
         self.metric, self._kind = metric, kind
         self.step_size, self.done = 0.1, False
-        self._window = Window(max(_WINDOWS))
+        self._window = Window(max(_WINDOWS), periods)
         self._n_windows = 0
 
     def advance(

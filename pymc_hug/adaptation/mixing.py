@@ -10,6 +10,18 @@ from pymc_hug.kernels.jit import Array
 _WATCHED = 48
 
 
+def unwrapped(draws: Array, periods: Array) -> Array:
+    """`draws`, with each periodic column moved to within half a period of its circular mean."""
+    if not periods.any():
+        return draws
+    draws, columns = draws.copy(), periods > 0
+    turns = np.exp(2j * np.pi * draws[:, columns] / periods[columns])
+    centre = np.angle(turns.mean(axis=0))
+    angles = centre + np.angle(turns * np.exp(-1j * centre))
+    draws[:, columns] = angles * periods[columns] / (2 * np.pi)
+    return draws
+
+
 def features(draws: Array) -> Array:
     """Normal scores of the columns and of their folded values, as ArviZ's diagnostics use."""
     both = np.hstack([draws, np.abs(draws - np.median(draws, axis=0))])

@@ -1,8 +1,11 @@
 """A search for a second mode, which chains that start together would all miss."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import minimize
 
+from pymc_hug.adaptation.mixing import unwrapped
 from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
@@ -31,7 +34,7 @@ class Scouts:
         self._home: tuple[Array, float] | None = None
         self.found = self.done = False
 
-    def advance(self, handle: Handle, metric: Metric) -> None:
+    def advance(self, handle: Handle, metric: Metric, copies: Any) -> None:
         """Send one scout, at a cost of at most `COST` evaluations."""
         if self._home is None:
             self._home = _climb(handle, metric, self._x)
@@ -44,12 +47,14 @@ class Scouts:
             handle, metric, self._origin + (-1) ** side * offset / np.abs(direction).max()
         )
         self._sent += 1
-        self.found = summit is not None and self._is_apart(handle, self._home, summit)
+        self.found = summit is not None and self._is_apart(handle, self._home, summit, copies)
         self.done = self.found or self._sent == 2 * len(_DISTANCES)
 
     def _is_apart(
-        self, handle: Handle, home: tuple[Array, float], away: tuple[Array, float]
+        self, handle: Handle, home: tuple[Array, float], away: tuple[Array, float], copies: Any
     ) -> bool:
+        pair = unwrapped(np.array([copies.canonical(x) for x, _ in (home, away)]), copies.periods)
+        home, away = (pair[0], home[1]), (pair[1], away[1])
         if away[1] < home[1] - 10 or np.all(np.abs(away[0] - home[0]) <= 6 * self._spread):
             return False
         values = np.empty(1 + self._x.size)

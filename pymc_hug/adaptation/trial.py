@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_hug.adaptation.mixing import features
+from pymc_hug.adaptation.mixing import features, unwrapped
 from pymc_hug.kernels.jit import Array
 
 LENGTH_FACTORS = (0.5, 0.7, 1.0, 1.45, 2.1)
@@ -12,7 +12,8 @@ _INCUMBENT_BONUS = 1.1
 class Trial:
     """Takes the candidates in turn. The first of each list is the one in use."""
 
-    def __init__(self, lengths: list[int], ratios: list[float]) -> None:
+    def __init__(self, lengths: list[int], ratios: list[float], periods: Array) -> None:
+        self._periods = periods
         self._lengths, self._ratios = lengths, ratios
         self._paths: list[Array] = []
         self._costs: list[int] = []
@@ -35,7 +36,7 @@ class Trial:
         if n == 1 or len(self._costs) < 4 * n:
             return self._lengths[0]
         owner = np.repeat(np.arange(len(self._costs)) % n, [len(path) for path in self._paths])
-        jumps = np.diff(features(np.vstack(self._paths)), axis=0) ** 2
+        jumps = np.diff(features(unwrapped(np.vstack(self._paths), self._periods)), axis=0) ** 2
         scores = []
         for index in range(n):
             # Neighbouring draws have different owners, so this leaves out the seams.

@@ -26,7 +26,9 @@ _SHARE, _THIN_SHARE, _LP_SHARE = 0.42, 0.6, 0.2
 class Tuner:
     """Settings for a chain in `d` dimensions with `m` constraints (none for plain Hug-Hop)."""
 
-    def __init__(self, request: Request, d: int, m: int) -> None:
+    def __init__(self, request: Request, d: int, m: int, periodic: bool) -> None:
+        # Round a circle, Hops of any length are accepted.
+        self._largest_hop = 1.0 if m else 4 * math.sqrt(d) if periodic else math.inf
         self._request, self._d, self._m = request, d, m
         self.order = request.order or 2
         self.unit = 1.0  # the posterior's deviation in whitened coordinates
@@ -103,8 +105,7 @@ class Tuner:
                 target *= 1 - info.failure_rate if used.n_bounces > 1 else 1
             self._step_size[used.order].update(info.acceptance_rate - target, largest)
         if used.n_hops:
-            largest = 1.0 if self._m else math.inf
-            self._hop_scale.update(info.hop_acceptance_rate - _HOP_ACCEPTANCE, largest)
+            self._hop_scale.update(info.hop_acceptance_rate - _HOP_ACCEPTANCE, self._largest_hop)
 
     def _target(self, step_size: float) -> float:
         if self._m:
@@ -130,7 +131,7 @@ class Tuner:
         if self.rival_order():
             self.order = max(BOUNCES, key=lambda o: self._step_size[o].value(True) / BOUNCES[o])
 
-    def new_trial(self) -> Trial:
+    def new_trial(self, periods: Array) -> Trial:
         now = self.settings(True)[0]
         lengths, ratios = [now.n_bounces], [now.hop_ratio]
         if self._request.n_bounces is None and now.n_bounces:
@@ -139,7 +140,7 @@ class Tuner:
             lengths += [self.settings(True, n_bounces=n)[0].n_bounces for n in tried]
         if self._request.hop_ratio is None:
             ratios += [max(now.hop_ratio / 2, 0.05), min(now.hop_ratio * 1.5, 1.0)]
-        return Trial(list(dict.fromkeys(lengths)), list(dict.fromkeys(ratios)))
+        return Trial(list(dict.fromkeys(lengths)), list(dict.fromkeys(ratios)), periods)
 
     def conclude(self, trial: Trial) -> None:
         before, n_bounces = self.settings(True)[0], trial.best_length()

@@ -5,6 +5,8 @@ approach, draws fall into growing windows. A long window opens with a trial of s
 then measures the winner; each closes with a new metric.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_hug.adaptation import metric as metrics
@@ -40,11 +42,14 @@ class Warmup:
     _n_moved: int  # how many of them followed a move by another step
     _reach: Array  # their squared jumps: over the first cycle, and over the whole draw
 
-    def __init__(self, request: Request, handle: Handle, position: Position, origin: Array) -> None:
+    def __init__(
+        self, request: Request, handle: Handle, position: Position, origin: Array, periods: Array
+    ) -> None:
+        self._periods = periods
         d = position.x.size
         self._request, self._origin = request, origin
         self._m = m = position.values.size // (d + 1) - 1
-        self._tuner, self._draw = Tuner(request, d, m), 0
+        self._tuner, self._draw = Tuner(request, d, m, bool(periods.any())), 0
         if isinstance(request.metric, Metric):
             self._kind, self._metric = None, request.metric
         else:
@@ -55,14 +60,16 @@ class Warmup:
 
         self._approach: Descent | Landing | None = None
         if request.init == "auto" and m:
-            descent = Descent(position, self._metric, self._kind and "diag")
+            descent = Descent(position, self._metric, self._kind and "diag", periods)
             self._approach = Landing(request, descent, self._noise, origin)
         elif request.init == "auto":
-            self._approach = Descent(position, self._metric, self._kind)
+            self._approach = Descent(position, self._metric, self._kind, periods)
         elif m:
             self._tuner.begin(first_step_size(position.values, self._metric, self._noise))
         self._rough, self._calm = not isinstance(self._approach, Descent), 0
-        self._window = Window(max(capacity(d), 2 * d) if self._kind == "dense" else capacity(d))
+        self._window = Window(
+            max(capacity(d), 2 * d) if self._kind == "dense" else capacity(d), periods
+        )
         self._watched = np.arange(min(d, 8))
         self._scouts: scouts.Scouts | None = None
         self._fallback: tuple[Kernel, bool] | None = None
@@ -80,7 +87,13 @@ class Warmup:
         return Kernel(settings, self._metric, self._noise), capped
 
     def advance(
-        self, handle: Handle, position: Position, rng: np.random.Generator, budget: int, moved: bool
+        self,
+        handle: Handle,
+        position: Position,
+        rng: np.random.Generator,
+        budget: int,
+        moved: bool,
+        copies: Any,
     ) -> tuple[Info, Settings]:
         """Make one draw. `moved` says that another step has changed the target since the last."""
         self._draw += 1
@@ -117,7 +130,7 @@ class Warmup:
                 self._reach += (np.array([path[1], position.x]) - path[0])[:, self._watched] ** 2
         spare = budget - settings.n_cycles * cycle_cost(settings)
         if self._scouts and not self._scouts.done and spare >= scouts.COST:
-            self._scouts.advance(handle, self._metric)
+            self._scouts.advance(handle, self._metric, copies)
         if self._trial and 2 * self._draw >= self._start + self._end:
             self._tuner.conclude(self._trial)
             self._tuner.choose_order()
@@ -131,7 +144,11 @@ class Warmup:
         self._end = next((end for end in _ENDS if end >= start + _SHORT), 2 * start)
         if self._rough:
             self._end = start + _SHORT
-        self._trial = self._tuner.new_trial() if self._end - start >= _LONG else None
+        self._trial = (
+            self._tuner.new_trial(self._periods[self._watched])
+            if self._end - start >= _LONG
+            else None
+        )
         self._trace = []
         self._n_cycles, self._n_moved, self._measuring = 0, 0, False
         self._reach = np.zeros((2, self._watched.size))
@@ -171,7 +188,11 @@ class Warmup:
             # Once a draw goes no further than its first cycle did, the other steps set the pace.
             most_cycles = 2 * np.max(self._reach[1] / np.maximum(self._reach[0], 1e-300))
         n_cycles = round(self._n_cycles / len(lp))
-        self._tuner.balance(np.column_stack([lp, x]), n_cycles, most_cycles)
+        self._tuner.balance(
+            np.column_stack([lp, mixing.unwrapped(np.array(x), self._periods[self._watched])]),
+            n_cycles,
+            most_cycles,
+        )
 
     def _use(self, fitted: Metric) -> None:
         """Adopt the fit, or if the user fixed the metric, learn from it how wide the target is."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_hug.adaptation.mixing import unwrapped
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 
@@ -15,7 +16,8 @@ def capacity(d: int) -> int:
 class Window:
     """Keeps at most `size` rows, evenly spread over all that it is shown."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, periods: Array) -> None:
+        self._periods = periods
         self._size, self._stride, self._seen = size, 1, 0
         self._x: list[Array] = []
         self._values: list[Array] = []
@@ -37,7 +39,7 @@ class Window:
     def arrays(self) -> tuple[Array, Array, Array]:
         """x, ℓ, and the gradients or constraints."""
         values = np.array(self._values)
-        return np.array(self._x), values[:, 0], values[:, 1:]
+        return unwrapped(np.array(self._x), self._periods), values[:, 0], values[:, 1:]
 
     def forget(self, share: float) -> None:
         """Drop the oldest `share` of the rows."""

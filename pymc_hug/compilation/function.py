@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.tensor.random.type import RandomType
+from pytensor.compile.mode import get_mode
+from pytensor.graph.replace import clone_replace
 
 from pymc_hug.compilation import internals
+from pymc_hug.compilation.faults import defuse
 from pymc_hug.compilation.native import compile_native
+from pymc_hug.compilation.sources import RandomGraphError, Source, require_deterministic
 from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.pointer import ADDRESS, HEADER, OK, SIZE, WRONG_SIZE, call
-
-
-class RandomGraphError(ValueError):
-    """The graph draws random numbers, so it is not a function of its inputs."""
 
 
 class CompiledFunction:
@@ -68,21 +67,28 @@ class CompiledFunction:
 
     def _build(self) -> str | None:
         """Compile, and return the reason if Numba was wanted and could not be used."""
-        inputs, _, rewrites, options = self._recipe
+        inputs, outputs, rewrites, options = self._recipe
         mode, reason = options.get("mode") or "NUMBA", None
         self.callback: Callback | None = None
-        if internals.is_numba(mode):
-            function = self._link(internals.rewriting_mode(mode, rewrites))
-            try:
-                self._native, self._sources = compile_native(function)
-            except Exception as error:  # Numba and each Op fail in ways of their own
-                mode, reason = None, str(error).strip().partition("\n")[0].partition(". ")[0]
-                reason = reason or type(error).__name__
-            else:
-                self._allocate(self._native.address)
-                return None
-        function = self._link(internals.running_mode(mode, rewrites))
-        self._sources = [spec.variable for spec in function.maker.inputs[1:]]
+        with internals.LOCK:
+            if internals.is_numba(mode):
+                try:
+                    safe = defuse(inputs[:1], clone_replace(outputs, options.get("givens") or {}))
+                    full = get_mode(mode).including(*rewrites)
+                    self._native, self._sources = compile_native(inputs, safe, full)
+                except RandomGraphError:
+                    raise
+                except Exception as error:  # Numba and each Op fail in ways of their own
+                    mode, reason = None, str(error).strip().partition("\n")[0].partition(". ")[0]
+                    reason = reason or type(error).__name__
+                else:
+                    self._allocate(self._native.address)
+                    return None
+            borrowed: Any = [pytensor.Out(output, borrow=True) for output in outputs]
+            options = options | {"mode": internals.running_mode(mode, rewrites)}
+            function = pytensor.function(inputs, borrowed, **options)
+        require_deterministic(function.maker.fgraph)
+        self._sources = [Source(spec.variable, spec.variable) for spec in function.maker.inputs[1:]]
         n_others = len(inputs) - 1
         self.callback = Callback(
             lambda x: np.concatenate(function(x, *self._arrays[:n_others])), inputs[0].type.shape[0]
@@ -90,36 +96,27 @@ class CompiledFunction:
         self._allocate(self.callback.handle[ADDRESS])
         return reason
 
-    def _link(self, mode: Any) -> Any:
-        inputs, outputs, _, options = self._recipe
-        borrowed: Any = [pytensor.Out(output, borrow=True) for output in outputs]
-        function = pytensor.function(inputs, borrowed, **(options | {"mode": mode}))
-        if any(isinstance(used.type, RandomType) for used in internals.used_inputs(function)):
-            raise RandomGraphError("The graph draws random numbers each time it is evaluated.")
-        return function
-
     def _allocate(self, address: int) -> None:
-        self._slots = np.cumsum([HEADER, *(1 + source.type.ndim for source in self._sources)])
+        ranks = [getattr(source.argument, "ndim", 0) for source in self._sources]
+        self._slots = np.cumsum([HEADER, *(1 + rank for rank in ranks)])
         self.handle = np.zeros(self._slots[-1], np.int64)
         self.handle[ADDRESS] = address
         # The handle holds addresses only: these references keep the arrays alive.
         self._arrays: list[Any] = [None] * len(self._sources)
         self._seen: list[Any] = [None] * len(self._sources)
         self._shared, self._named = [], []
-        for index, source in enumerate(self._sources):
-            if hasattr(source, "get_value"):
-                self._shared.append((index, internals.storage(source)))
-            elif hasattr(source, "data"):
-                self._bind(index, source.data)
+        for index, (variable, _, _) in enumerate(self._sources):
+            if hasattr(variable, "get_value"):
+                self._shared.append((index, internals.storage(variable)))
+            elif hasattr(variable, "data"):
+                self._bind(index, variable.data)
             else:
-                self._named.append((index, source.name))
+                self._named.append((index, variable.name))
 
     def _bind(self, index: int, value: Any) -> None:
         self._seen[index] = self._arrays[index] = value
         if self.callback is None:
-            array = self._arrays[index] = np.require(
-                np.asarray(value), self._sources[index].dtype, ["C", "A"]
-            )
+            array = self._arrays[index] = self._sources[index].read(value)
             entries = slice(self._slots[index], self._slots[index + 1])
             self.handle[entries] = (array.ctypes.data, *array.shape)
 
@@ -135,7 +132,7 @@ class CompiledFunction:
                 changed = True
         for index, name in self._named:
             if force or not np.array_equal(values[name], self._seen[index]):
-                self._bind(index, np.array(values[name], self._sources[index].dtype))
+                self._bind(index, np.array(values[name], self._sources[index].variable.dtype))
                 changed = True
         return changed
 

@@ -4,23 +4,33 @@
 """
 
 import hashlib
+import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
+import pymc as pm
 import pytensor
 from pymc.pytensorf import rewrite_pregrad
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.compile.io import In
 from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.basic import NormalRV
-from pytensor.tensor.variable import TensorConstant
+
+if pytensor.__version__.startswith("2."):
+    from pytensor.compile.function.types import add_supervisor_to_fgraph
+else:
+    from pytensor.compile.aliasing import add_supervisor_to_fgraph
 
 __all__ = [
     "BlockedStep",
@@ -30,18 +40,43 @@ __all__ = [
     "rewrite_pregrad",
 ]
 
-# Numba cannot cache a function that holds a large array, and compiles it slowly.
-_LARGEST_EMBEDDED = 256
+# PyTensor keeps its configuration and its rewriters' state in globals.
+LOCK = threading.RLock()
 
 
-class _NoLinker(NumbaLinker):
-    """Asks for the Numba backend's rewrites, and generates no code."""
+class _InThisThread:
+    """Stands for the pattern in a warning filter, and matches in one thread while it is open."""
 
-    def fgraph_convert(self, *args: Any, **kwargs: Any) -> Any:
-        return None
+    def __init__(self, prefix: str) -> None:
+        self.prefix, self.thread = prefix, threading.get_ident()
 
-    def jit_compile(self, fn: Any) -> Any:
-        return None
+    def match(self, message: str) -> bool:
+        return threading.get_ident() == self.thread and message.startswith(self.prefix)
+
+
+@contextmanager
+def thread_filter(action: str, prefix: str = "", category: type = Warning) -> Iterator[None]:
+    """A warning filter that, unlike `warnings.catch_warnings`, leaves other threads alone."""
+    pattern, module = _InThisThread(prefix), warnings
+    entry = (action, pattern, category, None, 0)
+    module.filters.insert(0, entry)  # type: ignore[attr-defined]
+    module._filters_mutated()  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        pattern.thread = 0
+        with suppress(ValueError):
+            module.filters.remove(entry)  # type: ignore[attr-defined]
+
+
+def claimant(rv: Any) -> type | None:
+    """The step that has registered with PyMC for this kind of continuous variable alone."""
+    ordinary = pm.Normal.dist()
+    for method in pm.step_methods.STEP_METHODS:
+        (own,), (any_other,) = (method._competence([each], [True]) for each in (rv, ordinary))
+        if own == Competence.IDEAL != any_other:
+            return method
+    return None
 
 
 def bounds_rewrite(check_bounds: bool) -> str:
@@ -55,9 +90,15 @@ def is_numba(mode: Any) -> bool:
     return isinstance(get_mode(mode).linker, NumbaLinker)
 
 
-def rewriting_mode(mode: Any, rewrites: Sequence[str]) -> Mode:
-    """A mode that rewrites a graph as the Numba `mode` does, and stops there."""
-    return Mode(_NoLinker(), get_mode(mode).provided_optimizer.including(*rewrites))
+def rewritten(inputs: Sequence[Any], outputs: Sequence[Any], mode: Any) -> Any:
+    """A copy of the graph as `mode` would compile it, which overwrites none of its inputs.
+
+    `pytensor.function` would also generate code, and make `mode` every thread's default.
+    """
+    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+    add_supervisor_to_fgraph(graph, [In(variable) for variable in graph.inputs])
+    mode.optimizer.rewrite(graph)
+    return graph
 
 
 def running_mode(mode: Any, rewrites: Sequence[str]) -> Mode:
@@ -66,38 +107,27 @@ def running_mode(mode: Any, rewrites: Sequence[str]) -> Mode:
     return get_mode(base).including(*rewrites)
 
 
-def used_inputs(function: Any) -> list[Any]:
-    """The inputs, shared ones included, that a function still reads after rewriting."""
-    graph = function.maker.fgraph
-    pairs = zip(function.maker.inputs, graph.inputs, strict=True)
-    return [spec.variable for spec, variable in pairs if graph.clients[variable]]
-
-
 def storage(shared: Any) -> list[Any]:
     """The one-element list in which a shared variable keeps its current value."""
     return shared.container.storage
 
 
-def jit_graph(function: Any) -> tuple[Callable[..., Any], str | None, list[Any]]:
-    """Turn a function made with `rewriting_mode` into one that Numba code can call.
+def jit_graph(graph: Any) -> tuple[Callable[..., Any], str | None]:
+    """A `rewritten` graph as a function that Numba code can call, and its cache key or None.
 
-    Returns it, its cache key (None if it cannot be cached) and the variable behind each
-    argument. Large constants become arguments. Raises if an Op would need Python.
+    Raises if an Op would need Python.
     """
-    graph = function.maker.fgraph
-    arguments = [spec.variable for spec in function.maker.inputs]
-    read = dict.fromkeys(variable for node in graph.toposort() for variable in node.inputs)
-    for constant in read:
-        if isinstance(constant, TensorConstant) and constant.data.size > _LARGEST_EMBEDDED:
-            argument = constant.type()
-            graph.add_input(argument)
-            for node, index in list(graph.clients[constant]):
-                graph.change_node_input(node, index, argument)
-            arguments.append(constant)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", message="Numba will use object mode")
-        jitted, key = numba_funcify_ensure_cache(graph)
-    return jitted, key, arguments
+    with thread_filter("error", "Numba will use object mode"):
+        return numba_funcify_ensure_cache(graph)
+
+
+def with_inner_outputs(op: Scan, change: Callable[[list[Any], list[Any]], list[Any]]) -> Scan:
+    """`op` with a body that returns what `change` makes of its inputs and outputs."""
+    body = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
+    outputs = change(list(body.inputs), list(body.outputs))
+    if outputs == list(body.outputs):
+        return op
+    return Scan(list(body.inputs), outputs, op.info, mode=op.mode, strict=False)
 
 
 def compile_cfunc(source: str, signature: Any, names: dict[str, Any], key: str | None) -> Any:
@@ -108,8 +138,7 @@ def compile_cfunc(source: str, signature: Any, names: dict[str, Any], key: str |
     # Numba finds the globals of a cached function by importing the module that they name.
     scope = names | {"__name__": __name__}
     entry = compile_numba_function_src(source, "entry", scope, cache_key=key)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", numba.NumbaWarning)
+    with thread_filter("ignore", category=numba.NumbaWarning):
         return numba.cfunc(signature, cache=key is not None)(entry)
 
 
@@ -122,3 +151,18 @@ def normal_parameters(rv: Any) -> Sequence[Any] | None:
     """The mean and sigma of a Normal variable, from `pymc` or `pymc.dims`; otherwise None."""
     op = rv.owner.op
     return rv.owner.inputs[-2:] if isinstance(getattr(op, "core_op", op), NormalRV) else None
+
+
+def prepare(node: Any) -> bool:
+    """Ready a node for its Op's `perform`, and say whether that may be called directly."""
+    if hasattr(node.op, "fgraph"):
+        return False
+    node.op.prepare_node(node, None, None, "py")
+    return True
+
+
+def run_thunk(node: Any, storage: dict[Any, list[Any]]) -> None:
+    """Run a node that has an inner graph, which its Op compiles on first use."""
+    computed = {variable: [variable not in node.outputs] for variable in storage}
+    with LOCK:
+        node.op.make_thunk(node, storage, computed, [], impl="py")()

@@ -1,14 +1,15 @@
 """A PyTensor graph as machine code with the signature that the kernels call."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
-from pytensor.tensor.type import TensorType
 
 from pymc_hug.compilation import internals
+from pymc_hug.compilation.sources import Source, as_arguments
 from pymc_hug.kernels.pointer import CAPACITY, HEADER, OK, RAISED, SIZE, WRONG_SIZE
 
 _SIGNATURE = types.int32(
@@ -29,8 +30,6 @@ def _source(arguments: list[Any], n_outputs: int) -> str:
     views = [f"carray(x, {arguments[0].type.shape[0]})"]
     slot = HEADER
     for variable in arguments[1:]:
-        if not isinstance(variable.type, TensorType):
-            raise TypeError(f"{variable} is not a dense tensor")
         shape = "".join(f"handle[{slot + 1 + axis}], " for axis in range(variable.ndim))
         dtype = "bool_" if variable.dtype == "bool" else variable.dtype
         views.append(f"carray(pointer(handle[{slot}]), ({shape}), np.{dtype})")
@@ -57,9 +56,12 @@ def entry(x, out, handle):
 """
 
 
-def compile_native(function: Any) -> tuple[Any, list[Any]]:
-    """Return the compiled function, and the variables whose arrays its handle must list."""
-    graph, key, arguments = internals.jit_graph(function)
-    names = {"graph": graph, "carray": numba.carray, "pointer": _pointer, "np": np}
-    source = _source(arguments, len(function.maker.outputs))
-    return internals.compile_cfunc(source, _SIGNATURE, names, key), arguments[1:]
+def compile_native(
+    inputs: Sequence[Any], outputs: Sequence[Any], mode: Any
+) -> tuple[Any, list[Source]]:
+    """Return the compiled function, and the arrays that its handle must list."""
+    graph, sources = as_arguments(inputs, outputs, mode)
+    jitted, key = internals.jit_graph(graph)
+    names = {"graph": jitted, "carray": numba.carray, "pointer": _pointer, "np": np}
+    source = _source(graph.inputs, len(outputs))
+    return internals.compile_cfunc(source, _SIGNATURE, names, key), sources

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_hug import checks
 from pymc_hug.adaptation.metric import from_covariance
 from pymc_hug.adaptation.request import Request
-from pymc_hug.compilation.internals import get_value_vars_from_user_vars
+from pymc_hug.compilation.internals import claimant, get_value_vars_from_user_vars
 from pymc_hug.kernels.cycles import BOUNCES
 from pymc_hug.kernels.metric import Metric, diagonal
 
@@ -18,7 +18,7 @@ _METRICS = ("auto", "diag", "low_rank", "dense", "identity")
 def continuous_variables(name: str, variables: Sequence[Any] | None, model: Any) -> list[Any]:
     """The value variables that the step called `name` is to move."""
     if variables is None:
-        chosen = list(model.continuous_value_vars)
+        chosen = [v for v in model.continuous_value_vars if not claimant(model.values_to_rvs[v])]
     else:
         chosen = list(dict.fromkeys(get_value_vars_from_user_vars(variables, model)))
     if not chosen:
@@ -28,6 +28,11 @@ def continuous_variables(name: str, variables: Sequence[Any] | None, model: Any)
             raise ValueError(
                 f"{name} needs continuous variables, but '{variable.name}' is discrete. Leave it "
                 "out of vars and PyMC will assign it a step."
+            )
+        if method := claimant(model.values_to_rvs[variable]):
+            raise ValueError(
+                f"{name} cannot sample '{variable.name}', which belongs to {method.__name__}. "
+                "Leave it out of vars and PyMC will assign it that step."
             )
     return chosen
 

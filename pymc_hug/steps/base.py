@@ -12,8 +12,9 @@ from pymc.model import modelcontext
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_hug.adaptation.descent import ever_further
 from pymc_hug.adaptation.request import Request
-from pymc_hug.compilation.internals import BlockedStep, StepMethodState, get_random_generator
+from pymc_hug.compilation.internals import LOCK, BlockedStep, StepMethodState, get_random_generator
 from pymc_hug.kernels.cycles import Position, load
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.pointer import CALLS, HOLES
@@ -83,10 +84,11 @@ class HugStep(BlockedStep):
         return arguments.for_size(self._request, d, values.size // (d + 1) - 1)
 
     def _compile(self, point: Point) -> Density:
-        return Density(self._model, self.vars, self._constraints, point, self._compile_kwargs)
+        with LOCK:
+            return Density(self._model, self.vars, self._constraints, point, self._compile_kwargs)
 
     def _evaluate(self, point: Point) -> tuple[Array, Array]:
-        self._density.function.refresh(point, force=True)
+        self._density.refresh(point, force=True)
         x = self._density.flatten(point)
         return x, self._density.evaluate(x)
 
@@ -100,7 +102,7 @@ class HugStep(BlockedStep):
             if self._chain is None:
                 self._chain = self._start(point)
             else:
-                stale = function.refresh(point, force=self._restored)
+                stale = self._density.refresh(point, force=self._restored)
             self._restored, chain, tuning_id = False, self._chain, self._chain.tuning_id
             point, stats = chain.draw(self._density, point, self.rng, self.tune, stale)
         if chain.kernel and chain.tuning_id != tuning_id:
@@ -112,6 +114,11 @@ class HugStep(BlockedStep):
         # New data can cost the first chain a call that only learns the output's length. Left
         # on the count, it would make that chain differ between serial and parallel runs.
         self._density.function.handle[CALLS] = 1
+        if not np.isfinite(values[0]) and self._request.init == "auto":
+            for other in ever_further(x, self.rng):
+                if np.isfinite(found := self._density.evaluate(other)).all():
+                    x, values = other, found
+                    break
         request = self._sized_request(values) if values.size > 1 else self._request
         # The Hop's direction is part of the state, so it too starts from its own law.
         climb = self.rng.choice([-1.0, 1.0], size=1)
@@ -131,8 +138,16 @@ class HugStep(BlockedStep):
         chain
             The chain's label.
         """
-        stats = idata.sample_stats
-        numbers = stats["tuning_id"].sel(chain=chain).values[-1] if "tuning_id" in stats else ()
+        if hasattr(idata, "get_sampler_stats"):  # a MultiTrace
+            known = "tuning_id" in idata.stat_names
+            numbers = idata.get_sampler_stats("tuning_id", chains=chain)[-1] if known else ()
+        elif hasattr(idata, "sample_stats"):
+            names = [name for name in idata.sample_stats.data_vars if name.endswith("tuning_id")]
+            numbers = [idata.sample_stats[name].sel(chain=chain).values[-1] for name in names]
+        else:
+            raise TypeError(
+                f"tuned needs all that sampling returned, with its statistics, not {idata!r:.80}."
+            )
         for number in np.ravel(numbers):
             if kernel := self._archive.get(int(number)):
                 found = kernel.settings._asdict() | {"noise": kernel.noise.copy()}

@@ -33,6 +33,10 @@ STATS: dict[str, Any] = {
     "n_cycles": np.int64,
     "capped": bool,
     "other_mode": bool,
+    # Other samplers use the plain names too, and PyMC then stacks them or keeps just one.
+    "hug_lp": np.float64,
+    "hug_acceptance_rate": np.float64,
+    "hug_diverging": bool,
     "tuning_id": np.int64,
 }
 
@@ -58,7 +62,6 @@ class Chain:
             not tune and request.init == "auto" and _stranded(handle, position, request)
         )
         origin, roaming = position.x.copy(), self._stranded or (tune and request.init == "auto")
-        # Dispersal may get round a kink or a flat spot, but a start off the support is a mistake.
         if roaming and np.isfinite(position.values[0]):
             disperse(handle, position, rng, max(1, request.budget // 2))
         if not np.isfinite(position.values).all():
@@ -72,7 +75,7 @@ class Chain:
                 'leave it. Give other initvals, or use init="auto".'
             )
         request = request if roaming else request._replace(init="none")
-        self._warmup = Warmup(request, handle, position, origin)
+        self._warmup = Warmup(request, handle, position, origin, density.copies.periods)
         self._returned = density.fingerprint(point)
 
     def draw(
@@ -93,7 +96,9 @@ class Chain:
             info = run_cycles(handle, position, self.kernel, rng) if self._usable else AT_REST
         elif self._usable and self._warmup:
             budget = self._request.budget + 1 - int(handle[CALLS])
-            info, settings = self._warmup.advance(handle, position, rng, budget, moved or stale)
+            info, settings = self._warmup.advance(
+                handle, position, rng, budget, moved or stale, density.copies
+            )
         elif self._warmup:
             info, settings = AT_REST, self._warmup.freeze()[0].settings
         if self._warmup and not tune:
@@ -123,6 +128,9 @@ class Chain:
             "n_cycles": settings.n_cycles,
             "capped": self._capped,
             "other_mode": self._other_mode,
+            "hug_lp": position.values[0],
+            "hug_acceptance_rate": info.acceptance_rate,
+            "hug_diverging": diverging,
             "tuning_id": self.tuning_id,
         }
 

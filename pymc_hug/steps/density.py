@@ -8,7 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_hug.compilation import graphs, internals
-from pymc_hug.compilation.function import CompiledFunction, RandomGraphError
+from pymc_hug.compilation.background import Background
+from pymc_hug.compilation.copies import Copies
+from pymc_hug.compilation.function import CompiledFunction
+from pymc_hug.compilation.sources import RandomGraphError
 from pymc_hug.kernels.jit import Array
 
 Point = dict[str, np.ndarray]
@@ -51,10 +54,17 @@ class Density:
         x, outputs = graphs.flatten_inputs(outputs, variables, [row[2] for row in self._layout])
         others = [variable for variable in model.value_vars if variable not in variables]
         rewrites = [internals.bounds_rewrite(model.check_bounds)]
+        mode = internals.running_mode((compile_kwargs or {}).get("mode") or "FAST_RUN", rewrites)
         try:
-            self.function = CompiledFunction(x, outputs, others, rewrites, compile_kwargs)
+            self._background = rest = Background(x, outputs, others, mode)
+            self.function = CompiledFunction(x, rest.outputs, rest.inputs, rewrites, compile_kwargs)
         except RandomGraphError:
             raise ValueError(_RANDOM) from None
+        self.copies = Copies(model, variables, point)
+
+    def refresh(self, point: Point, force: bool = False) -> bool:
+        """Read the data, and other steps' variables from `point`. Say whether any changed."""
+        return self.function.refresh(self._background.values(point, force), force)
 
     def fits(self, point: Point) -> bool:
         return all(np.shape(point[name]) == shape for name, _, shape, _ in self._layout)

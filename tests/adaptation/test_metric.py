@@ -86,7 +86,7 @@ def test_a_scale_finds_its_target_from_far_off(start):
 
 
 def test_a_window_stays_small_and_spans_its_draws():
-    window = Window(64)
+    window = Window(64, np.zeros(1))
     for i in range(1000):
         window.add(Position(np.full(1, float(i)), np.zeros(2), np.ones(1)), 0)
     x = window.arrays()[0]

@@ -1,6 +1,8 @@
 """What the package assumes of PyMC, PyTensor and Numba. A failure here names what has changed."""
 
 import inspect
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -8,15 +10,18 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.mode import get_mode
 
 from pymc_hug.compilation import internals
 from pymc_hug.compilation.function import CompiledFunction
+from pymc_hug.compilation.sources import as_arguments
 from pymc_hug.kernels.jit import inlined
 from tests.helpers import PythonOp
 
 
-def rewritten(inputs, output):
-    return pytensor.function(inputs, [output], mode=internals.rewriting_mode("NUMBA", []))
+def jitted(inputs, output):
+    graph, sources = as_arguments(inputs, [output], get_mode("NUMBA"))
+    return *internals.jit_graph(graph), sources
 
 
 def test_pymc_begins_a_chain_through_a_hook_that_we_implement():
@@ -56,11 +61,11 @@ def test_a_shared_variable_keeps_one_storage_cell_and_replaces_its_content():
 
 def test_a_graph_becomes_a_numba_function_of_inputs_shared_values_and_large_constants():
     x, shared, data = pt.vector(), pytensor.shared(2.0), np.arange(1000.0)
-    jitted, key, arguments = internals.jit_graph(rewritten([x], shared * (x * data).sum()))
+    function, key, sources = jitted([x], shared * (x * data).sum())
     assert isinstance(key, str)
-    assert arguments[:2] == [x, shared]
-    (result,) = numba.njit(lambda *values: jitted(*values))(
-        np.ones(1000), np.array(2.0), arguments[2].data
+    assert sources[0].variable is shared
+    (result,) = numba.njit(lambda *values: function(*values))(
+        np.ones(1000), np.array(2.0), sources[1].variable.data
     )
     assert result == 2 * data.sum()
 
@@ -68,7 +73,17 @@ def test_a_graph_becomes_a_numba_function_of_inputs_shared_values_and_large_cons
 def test_pytensor_warns_in_these_words_when_an_op_needs_python():
     x = pt.vector()
     with pytest.raises(UserWarning, match="Numba will use object mode"):
-        internals.jit_graph(rewritten([x], PythonOp(np.sin)(x)))
+        jitted([x], PythonOp(np.sin)(x))
+
+
+def test_a_filter_can_be_kept_to_one_thread():
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor() as pool:
+        warnings.simplefilter("always")
+        with internals.thread_filter("error", "ours"):
+            pool.submit(warnings.warn, "ours, elsewhere").result()
+            with pytest.raises(UserWarning):
+                warnings.warn("ours, here", stacklevel=1)
+    assert [str(warning.message) for warning in caught] == ["ours, elsewhere"]
 
 
 def test_cached_functions_that_differ_in_a_constant_are_kept_apart():

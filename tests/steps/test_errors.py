@@ -83,6 +83,13 @@ def test_a_start_that_is_not_finite_names_the_variable(make):
         step.step(model.initial_point() | {"x": np.array(2.0)})
 
 
+def test_a_density_that_is_nowhere_finite_names_the_variable():
+    with pm.Model():
+        pm.Exponential("y", pm.LogNormal("x"), observed=-1.0)
+        with pytest.raises(ValueError, match="log-density of 'y' is not finite"):
+            sample(HugHop())
+
+
 @both_steps
 def test_a_dense_metric_that_cannot_fit_is_refused(make):
     with pm.Model():

@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.model.transform.optimization import freeze_dims_and_data
-from scipy import stats
+from scipy import special, stats
 
 from pymc_hug import HugHop, ManifoldHug
 from tests.helpers import PythonOp, assert_mean, assert_moments, both_steps, sample
@@ -176,3 +176,49 @@ def test_labels_reach_arviz(kind, style):
     draws = sample(kind(model=model), model=model).posterior["inner::x"]
     assert draws["city"].values.tolist() == ["a", "b"]
     assert_moments(draws, 2 / 2.25, (1 - 1 / 2.25) ** 0.5)
+
+
+class Degrees(pm.distributions.transforms.Transform):
+    name = "degrees"
+
+    def forward(self, value, *inputs):
+        return value * 180 / np.pi
+
+    def backward(self, value, *inputs):
+        return (value * np.pi / 180 + np.pi) % (2 * np.pi) - np.pi
+
+    def log_jac_det(self, value, *inputs):
+        return pt.zeros_like(value)
+
+
+class Folded(Degrees):
+    def forward(self, value, *inputs):
+        return value
+
+    def backward(self, value, *inputs):
+        return abs(value)
+
+
+def test_transforms_that_are_not_one_to_one():
+    kappa = np.array([50, 2, 0.01, 3])
+    with pm.Model():
+        pm.VonMises("angle", [0, 0, 0, np.pi], kappa)
+        pm.VonMises("degrees", 0, 1, default_transform=Degrees())
+        pm.Gamma("folded", 400, 100, default_transform=Folded())
+        idata = sample(HugHop(), chains=4, tune=1000)
+    assert_mean(
+        np.cos(idata.posterior["angle"]), special.i1(kappa) / special.i0(kappa) * [1, 1, 1, -1]
+    )
+    assert_mean(np.cos(idata.posterior["degrees"]), special.i1(1) / special.i0(1))
+    assert_moments(idata.posterior["folded"], 4, 0.2)
+    assert not idata.sample_stats["other_mode"].any()
+    assert idata.sample_stats["n_steps"].mean() < 60
+
+
+@both_steps
+def test_a_default_start_off_the_support_is_left(make):
+    with pm.Model():
+        x = pm.Normal("x", 0, 100, shape=6)
+        pm.Potential("wall", pt.switch((x > 30).all(), 0.0, -np.inf))
+        pm.Normal("y", x, observed=np.full(6, 50.0))
+        assert_moments(sample(make()).posterior["x"], 50 / 1.0001, 1.0001**-0.5)

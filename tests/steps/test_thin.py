@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import targets
-from pymc_hug import ManifoldHug
+from pymc_hug import ManifoldHug, diagnose
 from tests.helpers import assert_mean, assert_moments, sample
 
 
@@ -99,5 +99,6 @@ def test_a_jacobian_that_loses_rank_mid_run_is_counted():
         pm.Potential("wall", pt.switch(x[0] < 0.1, 0.0, -1e4))
         idata = sample(ManifoldHug(step_size=1.5, init="none"))
     assert idata.sample_stats["n_failed"].sum() > 0
+    assert any("rank" in finding.message for finding in diagnose(idata).findings)
     exact = stats.truncnorm(-99, 0.1 * 101**0.5, scale=101**-0.5)
     assert_moments(idata.posterior["x"], [exact.mean(), 0], [exact.std(), 1])
