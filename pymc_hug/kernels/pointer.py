@@ -58,10 +58,11 @@ def call(handle: Handle, x: Array, out: Array) -> int:
 def evaluate(handle: Handle, x: Array, out: Array) -> bool:
     """Like `call`, but say whether `out` now holds a finite result."""
     if call(handle, x, out) == OK:
-        total = 0.0
+        # Not by a sum that carries NaN along, which LLVM 14 simplifies away.
+        finite = True
         for i in range(out.size):
-            total += 0.0 * out[i]
-        if total == 0.0:
+            finite &= abs(out[i]) < np.inf
+        if finite:
             return True
         handle[HOLES] += np.isfinite(out[0])
     handle[FAILURES] += 1

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor import config
 
 from pymc_hug.compilation import graphs, internals
 from pymc_hug.compilation.background import Background
@@ -54,7 +55,7 @@ class Density:
         x, outputs = graphs.flatten_inputs(outputs, variables, [row[2] for row in self._layout])
         others = [variable for variable in model.value_vars if variable not in variables]
         rewrites = [internals.bounds_rewrite(model.check_bounds)]
-        mode = internals.running_mode((compile_kwargs or {}).get("mode") or "FAST_RUN", rewrites)
+        mode = internals.running_mode((compile_kwargs or {}).get("mode") or config.mode, rewrites)
         try:
             self._background = rest = Background(x, outputs, others, mode)
             self.function = CompiledFunction(x, rest.outputs, rest.inputs, rewrites, compile_kwargs)
