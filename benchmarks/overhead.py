@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks import scores, targets
 from pymc_hug import HugHop
-from pymc_hug.kernels.cycles import cycle_cost, run_cycles
+from pymc_hug.kernels.cycles import cycle_cost, run
 from pymc_hug.kernels.pointer import call
 
 
@@ -34,7 +34,7 @@ def row(target) -> list:
     kernel = tuned._replace(settings=tuned.settings._replace(n_cycles=n_cycles))
     jobs = (
         partial(bare, handle, position.x, position.values.copy(), n),
-        partial(run_cycles, handle, position, kernel, step.rng),
+        partial(run, handle, position, kernel, step.rng),
     )
     # Alternating, and keeping the least of each, removes most of a shared machine's noise.
     times = 1e6 * np.min(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_hug.diagnostics import read_stats
+from pymc_hug.diagnostics.measures import read_stats
 from pymc_hug.manifold import Constraint, Convergence, Ellipse, Solution, Trajectory
 
 __all__ = [

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from pymc_hug.adaptation.descent import Descent, disperse
+from pymc_hug.adaptation.descent import Descent
 from pymc_hug.adaptation.noise import first_step_size, probe_noise, pull, split
 from pymc_hug.adaptation.request import Request
+from pymc_hug.adaptation.starts import disperse
+from pymc_hug.adaptation.target import Target
 from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
@@ -12,6 +14,7 @@ from pymc_hug.kernels.metric import diagonal
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
 
 _ATTEMPTS, _ITERATIONS = 10, 300
+_ARRIVED = 1.5  # noise deviations, about as far off as a real draw is
 
 
 class ManifoldError(ValueError):
@@ -34,13 +37,14 @@ class Landing:
         self._nearest = np.inf
 
     def advance(
-        self, handle: Handle, position: Position, rng: np.random.Generator, budget: int
+        self, target: Target, position: Position, rng: np.random.Generator, budget: int
     ) -> float:
         """Spend one draw, and return the share of steps that were taken."""
+        handle = target.handle
         limit, taken = handle[CALLS] + budget, []
         while handle[CALLS] + 2 <= limit and not self.done:
             if not self._descent.done:
-                taken.append(self._descent.advance(handle, position, rng, limit - handle[CALLS]))
+                taken.append(self._descent.advance(target, position, rng, limit - handle[CALLS]))
                 self.metric = self._descent.metric
             elif self._iteration < _ITERATIONS and self._damping < 1e40:
                 with np.errstate(all="ignore"):
@@ -55,7 +59,7 @@ class Landing:
         if self._request.noise is None:
             self.noise = probe_noise(handle, position, self.metric)
         self._nearest = min(self._nearest, pull(position.values, self.metric, self.noise))
-        if self._nearest < 1.5:
+        if self._nearest < _ARRIVED:
             self._finish(position)
             return True
         gradient, _, jacobian = split(position.values, self.metric)
@@ -70,7 +74,7 @@ class Landing:
         return bool(better)
 
     def _finish(self, position: Position) -> None:
-        if isinstance(self._request.metric, str):
+        if self._request.metric_kind:
             # The descent saw only the width across the manifold. Draws soon narrow a scale
             # that is too wide, but take long to widen one, so err on the wide side.
             held = split(position.values, self.metric)[2].any(axis=0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_hug.adaptation.threads import one_thread
+from pymc_hug.kernels import layout
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
@@ -12,10 +13,8 @@ from pymc_hug.kernels.reflection import RANK_TOLERANCE, orthonormalise
 
 def split(values: Array, metric: Metric) -> tuple[Array, Array, Array]:
     """The whitened gradient, the constraints, and their whitened Jacobian."""
-    d = metric.scale.size
-    m = values.size // (d + 1) - 1
-    gradient, f, jacobian = np.split(values[1:], [d, d + m])
-    return metric.whitened(gradient), f, metric.whitened(jacobian.reshape(m, d))
+    _, gradient, f, jacobian = layout.columns(values, metric.scale.size)
+    return metric.whitened(gradient), f, metric.whitened(jacobian)
 
 
 def has_full_rank(values: Array, metric: Metric) -> bool:
@@ -67,11 +66,3 @@ def probe_noise(handle: Handle, position: Position, metric: Metric) -> Array:
             guesses.append((_forces(values, metric) - forces) / change)
         precision = np.max(np.nan_to_num(guesses, posinf=0.0), axis=0).clip(1e-200, 1e200)
     return np.array([f - forces / precision, precision**-0.5])
-
-
-def refit_noise(noise: Array, constraints: Array) -> Array:
-    """Move `noise` towards the mean and deviation of the rows, further the more there are."""
-    weight, (centre, deviation) = len(constraints) / (len(constraints) + 50), noise
-    spread = np.maximum(constraints.std(axis=0), 0.1 * deviation)
-    centre = centre + weight * (constraints.mean(axis=0) - centre)
-    return np.array([centre, deviation * (spread / deviation) ** weight])

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.metric import Metric
+from pymc_hug.kernels.metric import Metric, diagonal
 
 
 class Request(NamedTuple):
@@ -23,3 +25,11 @@ class Request(NamedTuple):
     noise: Array | None
     init: str
     budget: int  # evaluations per draw, less one that is kept for reloading the point
+
+    @property
+    def metric_kind(self) -> str | None:
+        """The kind of metric to fit, unless one was given."""
+        return self.metric if isinstance(self.metric, str) else None
+
+    def first_metric(self, d: int) -> Metric:
+        return self.metric if isinstance(self.metric, Metric) else diagonal(np.ones(d))

@@ -121,9 +121,14 @@ def jit_graph(graph: Any) -> tuple[Callable[..., Any], str | None]:
         return numba_funcify_ensure_cache(graph)
 
 
+def _body(op: Any) -> Any:
+    """A copy of an Op's inner graph that may be changed."""
+    return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
+
+
 def with_inner_outputs(op: Scan, change: Callable[[list[Any], list[Any]], list[Any]]) -> Scan:
     """`op` with a body that returns what `change` makes of its inputs and outputs."""
-    body = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
+    body = _body(op)
     outputs = change(list(body.inputs), list(body.outputs))
     if outputs == list(body.outputs):
         return op

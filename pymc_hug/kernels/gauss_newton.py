@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from pymc_hug.kernels import layout
 from pymc_hug.kernels.jit import Array, inlined, part
 from pymc_hug.kernels.metric import drift
-from pymc_hug.kernels.reflection import add, copy, dot, multiply, shrink_normal
-from pymc_hug.kernels.state import Chain, Settings, Site, fill_normal, metropolis, visit
+from pymc_hug.kernels.reflection import shrink_normal
+from pymc_hug.kernels.state import Settings, Site, Workspace, fill_normal, metropolis, visit
+from pymc_hug.kernels.vectors import add, copy, dot, multiply
 
 
 @inlined
@@ -18,7 +20,7 @@ def pull(site: Site, settings: Settings, noise: Array, i: int) -> float:
     present value, as a Crank-Nicolson proposal does.
     """
     kept = math.sqrt(max(0.0, 1.0 - settings.hop_scale**2))
-    return (1.0 - kept) * (noise[0, i] - site.values[1 + site.x.size + i])
+    return (1.0 - kept) * (noise[0, i] - site.values[layout.constraint(site.x.size, i)])
 
 
 @inlined
@@ -51,9 +53,11 @@ def across_log_density(
 
 
 @part
-def hop_across(chain: Chain, settings: Settings, noise: Array, rng: np.random.Generator) -> float:
+def hop_across(
+    work: Workspace, settings: Settings, noise: Array, rng: np.random.Generator
+) -> float:
     """Propose x + J⁺(u - f) + h T z, and return the acceptance probability."""
-    handle, metric, m, here, there, r, solution, scratch = chain
+    handle, metric, m, here, there, r, solution, scratch = work
     fill_normal(rng, r)
     shrink_normal(r, here.basis, 1.0)
     multiply(r, settings.hop_ratio * math.exp(log_width(here, settings, noise)))

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_hug.kernels.jit import Array, inlined, part
 from pymc_hug.kernels.metric import drift
-from pymc_hug.kernels.reflection import copy, dot
-from pymc_hug.kernels.state import Chain, Settings, Site, fill_normal, metropolis, visit
+from pymc_hug.kernels.state import Settings, Site, Workspace, fill_normal, metropolis, visit
+from pymc_hug.kernels.vectors import copy, dot
 
 
 @inlined
@@ -34,7 +34,7 @@ def hop_log_density(r: Array, site: Site, settings: Settings) -> float:
 
 @part
 def hop(
-    chain: Chain, settings: Settings, climb: float, rng: np.random.Generator
+    work: Workspace, settings: Settings, climb: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """One Hop, up the gradient if `climb` is 1 and down if it is -1.
 
@@ -43,7 +43,7 @@ def hop(
     auxiliary variable; the move swaps it for that of the reverse jump, then negates it.
     Each half-space holds half of q, so the ratio is that of the plain Hop.
     """
-    handle, metric, _, here, there, r, _, scratch = chain
+    handle, metric, _, here, there, r, _, scratch = work
     along, across = spreads(here, settings)
     normal = here.basis[0]
     fill_normal(rng, r)

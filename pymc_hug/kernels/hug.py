@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hug.kernels import layout
 from pymc_hug.kernels.jit import Array, inlined, part
 from pymc_hug.kernels.metric import drift, whiten
-from pymc_hug.kernels.reflection import add, copy, dot, normalise, reflect, shrink_normal
-from pymc_hug.kernels.state import Chain, Settings, Site, fill_normal, metropolis, visit
+from pymc_hug.kernels.reflection import reflect, shrink_normal
+from pymc_hug.kernels.state import Settings, Site, Workspace, fill_normal, metropolis, visit
+from pymc_hug.kernels.vectors import add, copy, dot, normalise
 
 
 class HugInfo(NamedTuple):
@@ -38,9 +40,9 @@ def turned_back(heading: Array, v: Array, basis: Array) -> bool:
 
 
 @inlined
-def trajectory(chain: Chain, step_size: float, n_steps: int, shares: Array) -> tuple[bool, bool]:
+def trajectory(work: Workspace, step_size: float, n_steps: int, shares: Array) -> tuple[bool, bool]:
     """Take `there` and `v` to the end of a trajectory. Returns (succeeded, folded)."""
-    handle, metric, m, here, there, v, heading, scratch = chain
+    handle, metric, m, here, there, v, heading, scratch = work
     x, basis = there.x, there.basis
     copy(x, here.x)
     copy(heading, v)
@@ -55,7 +57,7 @@ def trajectory(chain: Chain, step_size: float, n_steps: int, shares: Array) -> t
                 return False, folded
             reflect(v, basis)
             if m > 0:
-                whiten(metric, there.values[1 : 1 + x.size], scratch)
+                whiten(metric, there.values[layout.gradient(x.size)], scratch)
                 # The normal part is larger by 1/σ², so one projection leaves some behind.
                 shrink_normal(scratch, basis, 1.0)
                 shrink_normal(scratch, basis, 1.0)
@@ -67,15 +69,15 @@ def trajectory(chain: Chain, step_size: float, n_steps: int, shares: Array) -> t
 
 
 @part
-def hug(chain: Chain, settings: Settings, shares: Array, rng: np.random.Generator) -> HugInfo:
+def hug(work: Workspace, settings: Settings, shares: Array, rng: np.random.Generator) -> HugInfo:
     """Draw a velocity, bounce, and accept or reject the end point."""
-    here, there, v, squeeze = chain.here, chain.there, chain.v, settings.squeeze
+    here, there, v, squeeze = work.here, work.there, work.v, settings.squeeze
     fill_normal(rng, v)
     normal_square = shrink_normal(v, here.basis, squeeze) * (1.0 - squeeze) ** 2
     normal_fraction = min(math.sqrt(normal_square / dot(v, v)), 1.0)
     forward = velocity_log_density(v, here, squeeze)
     step_size = settings.step_size * (1.0 + settings.jitter * (2.0 * rng.random() - 1.0))
-    succeeded, folded = trajectory(chain, step_size, settings.n_bounces, shares)
+    succeeded, folded = trajectory(work, step_size, settings.n_bounces, shares)
     if not succeeded:
         return HugInfo(0.0, np.nan, normal_fraction, folded)
     level_error = there.values[0] - here.values[0]

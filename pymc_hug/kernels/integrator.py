@@ -7,7 +7,8 @@ import numpy as np
 from pymc_hug.kernels.hug import turned_back
 from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.pointer import Handle, evaluate
-from pymc_hug.kernels.reflection import add, copy, dot, factorise, multiply, reflect
+from pymc_hug.kernels.reflection import factorise, reflect
+from pymc_hug.kernels.vectors import add, copy, dot, multiply
 
 
 @kernel

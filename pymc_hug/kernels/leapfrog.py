@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from pymc_hug.kernels import layout
 from pymc_hug.kernels.jit import Array, kernel
 from pymc_hug.kernels.metric import Metric, drift, whiten
 from pymc_hug.kernels.pointer import Handle, evaluate
-from pymc_hug.kernels.reflection import add, copy, dot
 from pymc_hug.kernels.state import fill_normal
+from pymc_hug.kernels.vectors import add, copy, dot
 
 
 @kernel
@@ -28,14 +29,14 @@ def leapfrog(
     v, force, scratch, travelled = np.empty(d), np.empty(d), np.empty(d), np.zeros(d)
     fill_normal(rng, v)
     energy = 0.5 * dot(v, v) - values[0]
-    whiten(metric, trial[1 : 1 + d], force)
+    whiten(metric, trial[layout.gradient(d)], force)
     for _ in range(n_steps):
         add(v, 0.5 * step_size, force)
         drift(metric, y, step_size, v, scratch)
         add(travelled, 1.0, v)
         if not evaluate(handle, y, trial):
             return 0.0
-        whiten(metric, trial[1 : 1 + d], force)
+        whiten(metric, trial[layout.gradient(d)], force)
         add(v, 0.5 * step_size, force)
         if dot(travelled, v) < 0.0:
             break

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_hug.kernels.jit import Array, inlined
-from pymc_hug.kernels.reflection import add, dot
+from pymc_hug.kernels.vectors import add, dot
 
 
 class Metric(NamedTuple):

@@ -1,17 +1,15 @@
-"""The records that the moves work on.
-
-A model's function returns ``[ℓ, ∇ℓ, f, J]``, flattened, for m constraints f. With m = 0 the
-level sets to follow are those of ℓ itself, and ∇ℓ is the one normal.
-"""
+"""The records that the moves work on."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hug.kernels import layout
 from pymc_hug.kernels.jit import Array, inlined, kernel, part
 from pymc_hug.kernels.metric import Metric, whiten
 from pymc_hug.kernels.pointer import FAILURES, Handle, evaluate
-from pymc_hug.kernels.reflection import RANK_TOLERANCE, copy, factorise
+from pymc_hug.kernels.reflection import RANK_TOLERANCE, factorise
+from pymc_hug.kernels.vectors import copy
 
 
 class Settings(NamedTuple):
@@ -37,7 +35,7 @@ class Site(NamedTuple):
     lower: Array  # the whitened Jacobian is lower @ basis
 
 
-class Chain(NamedTuple):
+class Workspace(NamedTuple):
     """A chain during one call: where it is, what it proposes, and vectors to work in."""
 
     handle: Handle
@@ -57,12 +55,12 @@ def new_site(x: Array, values: Array, m: int) -> Site:
 
 
 @kernel
-def new_chain(handle: Handle, metric: Metric, x: Array, values: Array) -> Chain:
-    """A chain that updates `x` and `values` in place. Its normals are yet to be found."""
+def new_workspace(handle: Handle, metric: Metric, x: Array, values: Array) -> Workspace:
+    """A workspace that updates `x` and `values` in place. Its normals are yet to be found."""
     d = x.size
-    m = values.size // (d + 1) - 1
+    m = layout.n_constraints(values, d)
     here, there = new_site(x, values, m), new_site(np.empty(d), np.empty(values.size), m)
-    return Chain(handle, metric, m, here, there, np.empty(d), np.empty(d), np.empty(d))
+    return Workspace(handle, metric, m, here, there, np.empty(d), np.empty(d), np.empty(d))
 
 
 @inlined
@@ -73,9 +71,8 @@ def find_normals(metric: Metric, site: Site, m: int) -> bool:
     """
     _, values, basis, lower = site
     d = basis.shape[1]
-    first = 1 + d + m if m else 1
     for i in range(basis.shape[0]):
-        whiten(metric, values[first + i * d : first + (i + 1) * d], basis[i])
+        whiten(metric, values[layout.normal(d, m, i)], basis[i])
     if factorise(basis, lower, RANK_TOLERANCE):
         return True
     lower[0, 0] = 0.0

@@ -4,7 +4,6 @@ PyMC passes only scalar statistics back from a worker, and a metric is not scala
 leaves its kernel in a private temporary folder, which goes when the step does.
 """
 
-import hashlib
 import multiprocessing
 import os
 import shutil
@@ -22,21 +21,13 @@ from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.state import Settings
 
 
-def identify(kernel: Kernel) -> int:
-    """A positive number that depends on the kernel alone, and that a float64 holds exactly."""
-    digest = hashlib.sha256(repr(kernel.settings).encode())
-    for array in (*kernel.metric, kernel.noise):
-        digest.update(array.tobytes())
-    return 1 + int(digest.hexdigest()[:12], 16)
-
-
 def _remove(folder: Path, owner: int) -> None:
     if os.getpid() == owner:
         shutil.rmtree(folder, ignore_errors=True)
 
 
 class Archive:
-    """Kernels by their `identify` number."""
+    """Kernels by their `tuning_id`."""
 
     def __init__(self) -> None:
         self._kernels: dict[int, Kernel] = {}

@@ -37,7 +37,7 @@ def continuous_variables(name: str, variables: Sequence[Any] | None, model: Any)
     return chosen
 
 
-def request(given: dict[str, Any]) -> Request:
+def request(**given: Any) -> Request:
     """Check all that does not depend on the model's size."""
 
     def optional(name: str, check: Any, *limits: Any) -> Any:

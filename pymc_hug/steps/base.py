@@ -12,16 +12,17 @@ from pymc.model import modelcontext
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_hug.adaptation.descent import ever_further
 from pymc_hug.adaptation.request import Request
+from pymc_hug.chain.chain import Chain
+from pymc_hug.chain.start import start
+from pymc_hug.chain.statistics import STATS
+from pymc_hug.compilation.density import Density, Point
 from pymc_hug.compilation.internals import LOCK, BlockedStep, StepMethodState, get_random_generator
-from pymc_hug.kernels.cycles import Position, load
+from pymc_hug.kernels import layout
+from pymc_hug.kernels.cycles import load
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.pointer import CALLS, HOLES
 from pymc_hug.steps import arguments
 from pymc_hug.steps.archive import Archive
-from pymc_hug.steps.chain import STATS, Chain
-from pymc_hug.steps.density import Density, Point
 
 _PROGRESS = {
     "divergences": ("Divergences", ""),
@@ -46,6 +47,7 @@ class HugStep(BlockedStep):
 
     tune: bool
     _chain: Chain | None
+    _returned: list[bytes]  # the fingerprint of the last point
     _restored: bool  # the chain came from elsewhere, so its data may be out of date
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
@@ -54,77 +56,72 @@ class HugStep(BlockedStep):
         chosen = arguments.continuous_variables(cls.__name__, vars, model)
         return super().__new__(cls, chosen, **kwargs)
 
-    def _set_up(self, given: dict[str, Any]) -> None:
-        """Check the constructor's arguments, which `given` holds by name, and compile."""
-        self._model = model = modelcontext(given["model"])
-        self.vars = arguments.continuous_variables(type(self).__name__, given["vars"], model)
-        self._request = arguments.request(given)
-        self._constraints = self._find_constraints(given)
-        self._compile_kwargs, self._archive = given["compile_kwargs"], Archive()
-        self.rng = get_random_generator(given["rng"])
+    def _set_up(
+        self,
+        variables: Any,
+        request: Request,
+        model: Any,
+        rng: Any,
+        initial_point: Point | None,
+        compile_kwargs: dict[str, Any] | None,
+    ) -> None:
+        """Check the rest of the constructor's arguments, and compile."""
+        self._model = model = modelcontext(model)
+        self.vars = arguments.continuous_variables(type(self).__name__, variables, model)
+        self._request, self._constraints = request, self._find_constraints()
+        self._compile_kwargs, self._archive = compile_kwargs, Archive()
+        self.rng = get_random_generator(rng)
         self.reset_tuning()
 
-        point = given["initial_point"] or model.initial_point()
+        point = initial_point or model.initial_point()
         d = sum(np.size(point[variable.name]) for variable in self.vars)
-        arguments.for_size(self._request._replace(noise=None), d, 0)  # before the wait to compile
-        if d == 1 and self._request.n_hops == 0:
+        arguments.for_size(request._replace(noise=None), d, 0)  # before the wait to compile
+        if d == 1 and request.n_hops == 0:
             warnings.warn("Hug cannot move in one dimension. Leave n_hops unset.", stacklevel=3)
-        self._density = self._compile(point)
-        x, values = self._evaluate(point)
-        self._density.require_repeatable(x, values)
+        self._density = density = self._compile(point)
+        density.refresh(point, force=True)
+        values = density.evaluate(x := density.flatten(point))
+        density.require_repeatable(x, values)
         if values.size > 1:
             self._sized_request(values)
         load()
 
-    def _find_constraints(self, given: dict[str, Any]) -> Sequence[Any]:
+    def _find_constraints(self) -> Sequence[Any]:
         return ()
 
     def _sized_request(self, values: Array) -> Request:
         d = self._density.d
-        return arguments.for_size(self._request, d, values.size // (d + 1) - 1)
+        return arguments.for_size(self._request, d, layout.n_constraints(values, d))
 
     def _compile(self, point: Point) -> Density:
         with LOCK:
             return Density(self._model, self.vars, self._constraints, point, self._compile_kwargs)
 
-    def _evaluate(self, point: Point) -> tuple[Array, Array]:
-        self._density.refresh(point, force=True)
-        x = self._density.flatten(point)
-        return x, self._density.evaluate(x)
-
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw from `point`. Called by `pymc.sample`."""
         if (self._chain is None or self._restored) and not self._density.fits(point):
             self._density, self._chain = self._compile(point), None  # pm.set_data resized it
-        function, stale = self._density.function, False
-        function.handle[CALLS : HOLES + 1] = 0
-        with function.guard():
-            if self._chain is None:
-                self._chain = self._start(point)
-            else:
-                stale = self._density.refresh(point, force=self._restored)
-            self._restored, chain, tuning_id = False, self._chain, self._chain.tuning_id
-            point, stats = chain.draw(self._density, point, self.rng, self.tune, stale)
-        if chain.kernel and chain.tuning_id != tuning_id:
-            self._archive.put(chain.tuning_id, chain.kernel)
+        density, chain = self._density, self._chain
+        stale = density.refresh(point, force=chain is None or self._restored)
+        with density.function.guard():
+            if chain is None:
+                name, x = type(self).__name__, density.flatten(point)
+                begun = start(
+                    name, self._request, self._sized_request, density, x, self.rng, self.tune
+                )
+                chain = self._chain = Chain(name, *begun)
+            # While the point is the one we returned, the chain keeps digits that float32 loses.
+            elif density.fingerprint(point) != self._returned:
+                chain.reload(density, density.flatten(point))
+            elif stale:
+                chain.reload(density)
+            self._restored, tuning = False, chain.kernel is None
+            x, stats = chain.draw(density, self.rng, self.tune)
+        if tuning and chain.kernel:
+            self._archive.put(chain.verdict.tuning_id, chain.kernel)
+        point = density.update(point, x)
+        self._returned = density.fingerprint(point)
         return point, [stats]
-
-    def _start(self, point: Point) -> Chain:
-        x, values = self._evaluate(point)
-        # New data can cost the first chain a call that only learns the output's length. Left
-        # on the count, it would make that chain differ between serial and parallel runs.
-        self._density.function.handle[CALLS] = 1
-        if not np.isfinite(values[0]) and self._request.init == "auto":
-            for other in ever_further(x, self.rng):
-                if np.isfinite(found := self._density.evaluate(other)).all():
-                    x, values = other, found
-                    break
-        request = self._sized_request(values) if values.size > 1 else self._request
-        # The Hop's direction is part of the state, so it too starts from its own law.
-        climb = self.rng.choice([-1.0, 1.0], size=1)
-        chain = Chain(type(self).__name__, request, Position(x, values, climb))
-        chain.start(self._density, point, self.rng, self.tune)
-        return chain
 
     def tuned(self, idata: Any, chain: int = 0) -> dict[str, Any]:
         """The settings and metric with which a chain of `idata` was sampled by this step.
@@ -160,7 +157,7 @@ class HugStep(BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget the chain, so that the next draw starts a new one."""
-        self._chain = None
+        self._chain, self._returned = None, []
         self.tune, self._restored = True, False
 
     def set_rng(self, rng: Any) -> None:
@@ -179,12 +176,12 @@ class HugStep(BlockedStep):
         buffer = io.BytesIO()
         pickler = pickle.Pickler(buffer)
         pickler.fast = True  # With no memo, equal chains give equal bytes.
-        pickler.dump(self._chain)
+        pickler.dump((self._chain, self._returned))
         return buffer.getvalue()
 
     @chain_state.setter
     def chain_state(self, state: bytes) -> None:
-        self._chain, self._restored = pickle.loads(state), True
+        (self._chain, self._returned), self._restored = pickle.loads(state), True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _restored=True)

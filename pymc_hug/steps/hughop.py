@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pymc_hug.steps import arguments
 from pymc_hug.steps.base import HugStep
 
 
@@ -80,4 +81,20 @@ class HugHop(HugStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        self._set_up(locals() | {"order": 2, "noise": None})
+        request = arguments.request(
+            step_size=step_size,
+            n_bounces=n_bounces,
+            hop_scale=hop_scale,
+            hop_ratio=hop_ratio,
+            n_hops=n_hops,
+            n_cycles=n_cycles,
+            target_accept=target_accept,
+            jitter=jitter,
+            squeeze=squeeze,
+            metric=metric,
+            init=init,
+            max_evals=max_evals,
+            order=2,
+            noise=None,
+        )
+        self._set_up(vars, request, model, rng, initial_point, compile_kwargs)

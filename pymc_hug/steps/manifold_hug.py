@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from pymc_hug.adaptation.request import Request
+from pymc_hug.compilation.constraints import residuals
+from pymc_hug.kernels import layout
 from pymc_hug.kernels.jit import Array
+from pymc_hug.steps import arguments
 from pymc_hug.steps.base import HugStep
-from pymc_hug.steps.constraints import residuals
 from pymc_hug.steps.hughop import HugHop
 
 
@@ -76,14 +78,31 @@ class ManifoldHug(HugStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        self._set_up(locals())
+        self._followed = constraints
+        request = arguments.request(
+            step_size=step_size,
+            n_bounces=n_bounces,
+            hop_scale=hop_scale,
+            hop_ratio=hop_ratio,
+            n_hops=n_hops,
+            n_cycles=n_cycles,
+            target_accept=target_accept,
+            jitter=jitter,
+            squeeze=squeeze,
+            metric=metric,
+            init=init,
+            max_evals=max_evals,
+            order=order,
+            noise=noise,
+        )
+        self._set_up(vars, request, model, rng, initial_point, compile_kwargs)
 
-    def _find_constraints(self, given: dict[str, Any]) -> Sequence[Any]:
-        tensors, self._standardised = residuals(self._model, self.vars, given["constraints"])
+    def _find_constraints(self) -> Sequence[Any]:
+        tensors, self._standardised = residuals(self._model, self.vars, self._followed)
         return tensors
 
     def _sized_request(self, values: Array) -> Request:
-        request, m = super()._sized_request(values), values.size // (self._density.d + 1) - 1
+        request, m = super()._sized_request(values), layout.n_constraints(values, self._density.d)
         if m == 0:
             raise ValueError("The constraints have no entries. Pass others, or use HugHop.")
         if request.noise is None and self._standardised:

@@ -5,7 +5,6 @@ from threadpoolctl import threadpool_limits
 from pymc_hug.adaptation import metric, mixing
 from pymc_hug.adaptation.scale import Scale
 from pymc_hug.adaptation.window import Window
-from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.metric import diagonal
 
 KINDS = ["diag", "low_rank", "auto", "dense"]
@@ -86,10 +85,10 @@ def test_a_scale_finds_its_target_from_far_off(start):
 
 
 def test_a_window_stays_small_and_spans_its_draws():
-    window = Window(64, np.zeros(1))
+    window = Window(64)
     for i in range(1000):
-        window.add(Position(np.full(1, float(i)), np.zeros(2), np.ones(1)), 0)
-    x = window.arrays()[0]
+        window.add(np.full((1, 1), float(i)), np.zeros((1, 2)))
+    x = window.draws(np.zeros(1)).x
     assert 32 <= len(x) <= 64
     assert x.min() < 20
     assert x.max() > 980

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_hug.kernels.callback import Callback
-from pymc_hug.kernels.cycles import Kernel, Position, run_cycles
+from pymc_hug.kernels.cycles import Kernel, Position, run
 from pymc_hug.kernels.metric import Metric, diagonal, drift, whiten
 from pymc_hug.kernels.reflection import RANK_TOLERANCE, orthonormalise
 from pymc_hug.kernels.state import Settings
@@ -16,7 +16,7 @@ def one_hug(function, x, step_size, n_bounces, rng):
     callback, position = Callback(function, x.size), Position(x.copy(), function(x), np.ones(1))
     settings = Settings(step_size, n_bounces, 1.0, 1.0, 0, 1, 0.0, 0.0, 2)
     kernel = Kernel(settings, diagonal(np.ones(x.size)), np.empty((2, 0)))
-    return position.x, run_cycles(callback.handle, position, kernel, rng)
+    return position.x, run(callback.handle, position, kernel, rng).mean()
 
 
 def algorithm_1(x0, step_size, n_bounces, rng):

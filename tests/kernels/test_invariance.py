@@ -10,9 +10,9 @@ from pymc_hug.adaptation.metric import from_covariance
 from pymc_hug.compilation import graphs
 from pymc_hug.compilation.function import CompiledFunction
 from pymc_hug.kernels import gauss_newton, hop, hug
-from pymc_hug.kernels.cycles import Kernel, Position, run_cycles
+from pymc_hug.kernels.cycles import Kernel, Position, run
 from pymc_hug.kernels.metric import Metric, diagonal
-from pymc_hug.kernels.state import Settings, find_normals, new_chain
+from pymc_hug.kernels.state import Settings, find_normals, new_workspace
 from tests.helpers import LIMIT
 
 
@@ -100,9 +100,7 @@ def largest_shift(target, move, n):
 def check(target, settings, metric):
     kernel = Kernel(settings, make_metric(metric, target.d), noise(target.m))
     handle = target.function.handle
-    shift, moved = largest_shift(
-        target, lambda at, rng: run_cycles(handle, at, kernel, rng), 10_000
-    )
+    shift, moved = largest_shift(target, lambda at, rng: run(handle, at, kernel, rng), 10_000)
     assert shift < LIMIT
     assert moved > 0.3 or (target.d == 1 and settings.n_hops == 0)
 
@@ -126,7 +124,10 @@ def interpreted(target, settings):
     metric = make_metric("diag", target.d)
 
     def move(position, rng):
-        chain, climb = new_chain(target.function.handle, metric, *position[:2]), position.climb[0]
+        chain, climb = (
+            new_workspace(target.function.handle, metric, *position[:2]),
+            position.climb[0],
+        )
         find_normals(metric, chain.here, target.m)
         for _ in range(4):
             if settings.n_bounces:

@@ -1,20 +1,48 @@
 """A search for a second mode, which chains that start together would all miss."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import minimize
 
 from pymc_hug.adaptation.mixing import unwrapped
+from pymc_hug.adaptation.stages.base import Context, Stage
+from pymc_hug.adaptation.target import Target
 from pymc_hug.adaptation.threads import one_thread
+from pymc_hug.adaptation.window import Draws
+from pymc_hug.kernels import layout
+from pymc_hug.kernels.cycles import Block
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
 
-_DISTANCES = (3.0, 10.0, 30.0)
+_FIRST_DRAW = 135  # By then the metric makes a climb short.
+_DISTANCES = (3.0, 10.0, 30.0)  # in units or deviations, whichever is larger
 _FLAT = 1e-3  # the whitened slope at a summit
 _CLIMB, _CROSSING = 60, 5  # evaluations
-COST = _CLIMB + _CROSSING
+_COST = _CLIMB + _CROSSING
+_NEGLIGIBLE = 10  # A summit this much lower in ℓ is unlikely to have weight.
+_VISITED = 6  # deviations, within which the chain would have met a summit
+_VALLEY = 4  # A dip in ℓ that is any shallower gets crossed.
+
+
+class Modes(Stage):
+    """Sends scouts with the evaluations that draws leave over."""
+
+    def __init__(self) -> None:
+        self._scouts: Scouts | None = None
+
+    def observe(self, at: Context, block: Block) -> None:
+        if self._scouts and not self._scouts.done and at.spare(block) >= _COST:
+            self._scouts.advance(at.target, at.tuning.metric)
+            at.tuning.other_mode = self._scouts.found
+
+    def fit(self, at: Context, draws: Draws, peers: Sequence[Stage]) -> Array:
+        return draws.x.std(axis=0)
+
+    def adopt(self, at: Context, spread: Array) -> None:
+        if at.draw >= _FIRST_DRAW and not self._scouts and at.tuning.request.init == "auto":
+            self._scouts = Scouts(at.tuning.origin, at.position.x.copy(), spread, at.rng)
 
 
 class _Spent(Exception):
@@ -34,8 +62,9 @@ class Scouts:
         self._home: tuple[Array, float] | None = None
         self.found = self.done = False
 
-    def advance(self, handle: Handle, metric: Metric, copies: Any) -> None:
-        """Send one scout, at a cost of at most `COST` evaluations."""
+    def advance(self, target: Target, metric: Metric) -> None:
+        """Send one scout, at a cost of at most `_COST` evaluations."""
+        handle = target.handle
         if self._home is None:
             self._home = _climb(handle, metric, self._x)
             self.done = self._home is None
@@ -47,20 +76,25 @@ class Scouts:
             handle, metric, self._origin + (-1) ** side * offset / np.abs(direction).max()
         )
         self._sent += 1
-        self.found = summit is not None and self._is_apart(handle, self._home, summit, copies)
+        self.found = summit is not None and self._is_apart(target, self._home, summit)
         self.done = self.found or self._sent == 2 * len(_DISTANCES)
 
     def _is_apart(
-        self, handle: Handle, home: tuple[Array, float], away: tuple[Array, float], copies: Any
+        self, target: Target, home: tuple[Array, float], away: tuple[Array, float]
     ) -> bool:
-        pair = unwrapped(np.array([copies.canonical(x) for x, _ in (home, away)]), copies.periods)
+        pair = unwrapped(np.array([target.canonical(x) for x, _ in (home, away)]), target.periods)
         home, away = (pair[0], home[1]), (pair[1], away[1])
-        if away[1] < home[1] - 10 or np.all(np.abs(away[0] - home[0]) <= 6 * self._spread):
+        if away[1] < home[1] - _NEGLIGIBLE or np.all(
+            np.abs(away[0] - home[0]) <= _VISITED * self._spread
+        ):
             return False
-        values = np.empty(1 + self._x.size)
+        values = np.empty(layout.size(self._x.size, 0))
         for share in np.linspace(0, 1, _CROSSING + 2)[1:-1]:
             x = home[0] + share * (away[0] - home[0])
-            if not evaluate(handle, x, values) or values[0] < min(home[1], away[1]) - 4:
+            if (
+                not evaluate(target.handle, x, values)
+                or values[0] < min(home[1], away[1]) - _VALLEY
+            ):
                 return True
         return False
 
@@ -68,12 +102,12 @@ class Scouts:
 @one_thread()
 def _climb(handle: Handle, metric: Metric, start: Array) -> tuple[Array, float] | None:
     """The summit above `start` and ℓ there, if L-BFGS reaches one."""
-    limit, values = handle[CALLS] + _CLIMB, np.empty(1 + start.size)
+    limit, values = handle[CALLS] + _CLIMB, np.empty(layout.size(start.size, 0))
 
     def depth(z: Array) -> tuple[float, Array]:
         if handle[CALLS] == limit or not evaluate(handle, start + metric.times(z), values):
             raise _Spent
-        return -values[0], -metric.whitened(values[1:])
+        return -values[0], -metric.whitened(values[layout.gradient(z.size)])
 
     try:
         with np.errstate(all="ignore"):

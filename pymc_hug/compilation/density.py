@@ -13,7 +13,9 @@ from pymc_hug.compilation.background import Background
 from pymc_hug.compilation.copies import Copies
 from pymc_hug.compilation.function import CompiledFunction
 from pymc_hug.compilation.sources import RandomGraphError
+from pymc_hug.kernels import layout
 from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.pointer import Handle
 
 Point = dict[str, np.ndarray]
 
@@ -27,7 +29,7 @@ _RANDOM = (
 class Density:
     """``[ℓ, ∇ℓ, f, J]`` for `variables` with the shapes that they have in `point`.
 
-    `constraints` are tensors of value variables. Attributes: `function`, and the length `d`.
+    `constraints` are tensors of value variables. It is a chain's `Target`.
     """
 
     def __init__(
@@ -61,10 +63,16 @@ class Density:
             self.function = CompiledFunction(x, rest.outputs, rest.inputs, rewrites, compile_kwargs)
         except RandomGraphError:
             raise ValueError(_RANDOM) from None
-        self.copies = Copies(model, variables, point)
+        copies = Copies(model, variables, point)
+        self.periods, self.canonical, self._point = copies.periods, copies.canonical, point
+
+    @property
+    def handle(self) -> Handle:
+        return self.function.handle
 
     def refresh(self, point: Point, force: bool = False) -> bool:
         """Read the data, and other steps' variables from `point`. Say whether any changed."""
+        self._point = point
         return self.function.refresh(self._background.values(point, force), force)
 
     def fits(self, point: Point) -> bool:
@@ -98,15 +106,15 @@ class Density:
             if not np.allclose(again[0], values[0], rtol=1e-12, atol=1e-9, equal_nan=True):
                 raise ValueError(_RANDOM)
 
-    def fault(self, point: Point, values: Array) -> str:
-        """Say which variables keep `values`, the output at `point`, from being finite."""
+    def fault(self, x: Array, values: Array) -> str:
+        """Say which variables keep `values`, the output at `x`, from being finite."""
         if np.isfinite(values[0]):
-            gradient = values[1:]
+            gradient = values[layout.gradient(self.d)]
             bad = [row[0] for row in self._layout if not np.isfinite(gradient[row[1]]).all()]
             what = f"the gradient for {_quoted(bad)}" if bad else "a constraint or its Jacobian"
             return f"{what} is not finite"
         try:
-            terms = self._model.point_logps(point)
+            terms = self._model.point_logps(self.update(self._point, x))
         except Exception as error:  # whatever the model's own Ops raise
             return f"the log-density raises {error!r}"
         bad = [name for name, term in terms.items() if not np.isfinite(term)]

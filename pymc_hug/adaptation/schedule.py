@@ -1,0 +1,62 @@
+"""The phases of warm-up, and which stages learn from each.
+
+PyMC 5 does not tell a step how long tuning lasts, so nothing here depends on it. After the
+approach, draws fall into growing windows. A window is one phase, or if it is long, two:
+
+- "rough": a few draws, while the metric is far off
+- "short": a whole window
+- "trial": the first half of a long window, in which rival settings take turns
+- "measure": its second half, with the winner
+"""
+
+import math
+from typing import NamedTuple
+
+from pymc_hug.adaptation.stages.balance import Balance
+from pymc_hug.adaptation.stages.base import Stage
+from pymc_hug.adaptation.stages.lengths import Lengths
+from pymc_hug.adaptation.stages.modes import Modes
+from pymc_hug.adaptation.stages.noise import Noise
+from pymc_hug.adaptation.stages.order import Order
+from pymc_hug.adaptation.stages.sizes import Sizes
+from pymc_hug.adaptation.stages.whitening import Whitening
+
+# A stage, the regimes that have it, and the phases at whose end it learns, in this order.
+STAGES: tuple[tuple[type[Stage], str, str], ...] = (
+    (Lengths, "free thin", "trial"),
+    (Balance, "free thin", "short measure"),
+    (Order, "thin", "rough short trial"),
+    (Whitening, "free thin", "rough short measure"),
+    (Noise, "thin", "short measure"),
+    (Sizes, "free thin", "rough short measure"),
+    (Modes, "free", "rough short measure"),
+)
+
+_ENDS = (55, 85, 135, 240, 475, 950)  # then doubling; round lengths of tuning fall just after
+_SHORT = 20  # draws in the shortest window, and in each rough one
+_LONG = 80  # draws in the shortest window with a trial
+_IN_THE_BULK = 240  # Earlier windows may predate the bulk, so later fits do not reuse them.
+_FORGOTTEN = 0.4  # of a later window's draws
+_SETTLING = 15  # draws that the step size needs after a new metric
+
+
+class Phase(NamedTuple):
+    name: str
+    start: int  # of its window
+    end: int
+    forget: float  # the share of the kept draws to drop at its end
+
+    def is_settling(self, draw: int) -> bool:
+        """Whether the step size may not yet suit the metric that opened this window."""
+        return draw - self.start < min(_SETTLING, draw // 10)
+
+
+def window(start: int, rough: bool) -> list[Phase]:
+    """The phases of the window that opens after draw `start`."""
+    end = next((end for end in _ENDS if end >= start + _SHORT), 2 * start)
+    end = start + _SHORT if rough else end
+    forget = _FORGOTTEN if end >= _IN_THE_BULK else 1.0
+    if end - start < _LONG:
+        return [Phase("rough" if rough else "short", start, end, forget)]
+    middle = math.ceil((start + end) / 2)
+    return [Phase("trial", start, middle, 0.0), Phase("measure", start, end, forget)]

@@ -1,0 +1,1 @@
+"""One stage for each thing that warm-up learns. `schedule` says when each takes part."""

@@ -1,0 +1,52 @@
+"""What a stage is given, and what it may do."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_hug.adaptation.target import Target
+from pymc_hug.adaptation.tuning import Choice, Tuning
+from pymc_hug.adaptation.window import Draws
+from pymc_hug.kernels.cycles import Block, Position
+
+
+class Context(NamedTuple):
+    """A chain at one moment of its warm-up."""
+
+    tuning: Tuning
+    target: Target
+    position: Position
+    rng: np.random.Generator
+    draw: int  # how many it has made
+    phase: str
+    choice: Choice | None = None  # what the present block is trying
+    moved: bool = False  # Another step has changed the target since the last draw.
+
+    def spare(self, block: Block) -> int:
+        """The evaluations that the last draw of `block` has left of its budget."""
+        return self.tuning.request.budget + 1 - int(block.mean().calls)
+
+
+class Stage:
+    """Each chain has its own. A stage keeps no reference to anything in a `Context`."""
+
+    def begin(self, at: Context) -> None:
+        """A phase opens."""
+
+    def choose(self, at: Context) -> Choice | None:
+        """Settings to try in the next block of draws."""
+        return None
+
+    def observe(self, at: Context, block: Block) -> None:
+        """A block has been drawn."""
+
+    def fit(self, at: Context, draws: Draws, peers: Sequence[Any]) -> Any:
+        """Learn from a phase, and change nothing.
+
+        This is called for one chain, with the `draws` of all that warm up together, and with
+        their copies of this stage.
+        """
+
+    def adopt(self, at: Context, lesson: Any) -> None:
+        """Apply what `fit` returned. This is called for every chain."""

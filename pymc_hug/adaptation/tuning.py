@@ -1,0 +1,96 @@
+"""What a chain has learned so far, and the settings that follow from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hug.adaptation.regimes import Regime
+from pymc_hug.adaptation.request import Request
+from pymc_hug.adaptation.scale import Scale
+from pymc_hug.kernels.cycles import BOUNCES, Kernel
+from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.state import Settings
+
+_FIRST_WATCHED = 8  # coordinates, until draws show which are slowest
+_FOURTH_OVER_SECOND = 7  # a step of order 4 that costs half as much again for its length
+_LARGEST_FIRST_STEP = 2.0
+
+
+class Choice(NamedTuple):
+    """Settings that a stage wants tried in place of the usual ones."""
+
+    order: int | None = None
+    n_bounces: int | None = None
+    hop_ratio: float | None = None
+
+
+class Tuning:
+    """The stages read and write these attributes, and share nothing else."""
+
+    def __init__(self, request: Request, regime: Regime, origin: Array, periodic: bool) -> None:
+        self.request, self.regime = request, regime
+        self.origin = origin  # where the chain stood before dispersal
+        self.metric, self.noise = request.first_metric(regime.d), np.empty((2, 0))
+        self.rough = True  # The metric may be far off.
+        self.disturbed = False  # It has just changed by much.
+        self.unit = 1.0  # the posterior's deviation in whitened coordinates
+        self.watched = np.arange(min(regime.d, _FIRST_WATCHED))
+        self.order = request.order or 2
+        self.begin(0.5)
+        first_hop, self.largest_hop = regime.hop_scales(periodic)
+        self.hop_scale, self.hop_ratio = Scale(first_hop), 0.5
+        self.duration = regime.first_duration  # of a trajectory, in units
+        self.caution = Scale(1.0)  # shortens trajectories that run into walls
+        self.hops_per_bounce, self.n_cycles = 0.65, 1.0
+        self.other_mode = False
+        self.fallback: tuple[Kernel, bool] | None = None  # from before the last new metric
+
+    def begin(self, step_size: float) -> None:
+        """Tune the step size afresh, from this one."""
+        sizes = {2: step_size, 4: _FOURTH_OVER_SECOND * step_size}
+        self.step_size = {k: Scale(min(size, _LARGEST_FIRST_STEP)) for k, size in sizes.items()}
+
+    def length(self, step_size: float) -> float:
+        """The steps in a trajectory."""
+        return self.duration * self.caution.value(True) * self.unit / step_size
+
+    def kernel(self) -> tuple[Kernel, bool]:
+        """The kernel to keep, and whether the budget cut it short."""
+        settings, capped = self.settings(settled=True)
+        return Kernel(settings, self.metric, self.noise), capped
+
+    def settings(self, settled: bool, choice: Choice | None = None) -> tuple[Settings, bool]:
+        """The settings to keep, or to try next, and whether the budget cut them short."""
+        request, choice = self.request, choice or Choice()
+        order = choice.order or self.order
+        scale, bounces = self.step_size[order], BOUNCES[order]
+        usual = request.n_bounces
+        if usual is None:
+            usual = max(1, round(self.length(request.step_size or scale.value(True))))
+            # In one dimension Hug goes nowhere, so it is left out unless it is the only move.
+            usual = usual if self.regime.d > 1 else int(request.n_hops == 0)
+        wanted = choice.n_bounces or usual
+        room = request.budget // (request.n_cycles or 1)
+
+        n_hops = request.n_hops
+        if n_hops is None:
+            n_hops = self.regime.n_hops(wanted * bounces, self.hops_per_bounce)
+            taken = (request.n_bounces or 0) * bounces or max(2 * room // 3 - 1, bounces)
+            n_hops = max(1, min(n_hops, room - 1 - taken))
+        n_bounces = min(wanted, max(0, room - 1 - n_hops) // bounces)
+        cost = n_bounces * bounces + (n_bounces > 0) + n_hops
+        # A trial of another length spends about as much on a draw as the usual one does.
+        cycles = request.n_cycles or max(1, round(self.n_cycles * (usual + 1) / (wanted + 1)))
+        n_cycles = min(cycles, request.budget // cost)
+        settings = Settings(
+            step_size=request.step_size or scale.value(settled),
+            n_bounces=n_bounces,
+            hop_scale=request.hop_scale or self.hop_scale.value(settled),
+            hop_ratio=request.hop_ratio or choice.hop_ratio or self.hop_ratio,
+            n_hops=n_hops,
+            n_cycles=n_cycles,
+            jitter=request.jitter,
+            squeeze=request.squeeze,
+            order=order,
+        )
+        return settings, n_bounces < wanted or n_cycles < cycles

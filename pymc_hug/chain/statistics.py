@@ -1,0 +1,74 @@
+"""The statistics of a draw."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_hug.kernels.cycles import Info
+from pymc_hug.kernels.state import Settings
+
+STATS: dict[str, Any] = {
+    "lp": np.float64,
+    "acceptance_rate": np.float64,
+    "hop_acceptance_rate": np.float64,
+    "step_size": np.float64,
+    "n_steps": np.int64,
+    "diverging": bool,
+    "level_error": np.float64,
+    "normal_fraction": np.float64,
+    "fold_rate": np.float64,
+    "n_failed": np.int64,
+    "divergences": int,  # as for NUTS, or the two could not share a run
+    "n_bounces": np.int64,
+    "n_hops": np.int64,
+    "n_cycles": np.int64,
+    "capped": bool,
+    "other_mode": bool,
+    "tuning_id": np.int64,
+    # Other samplers use the plain names too, and PyMC then stacks them or keeps just one.
+    "hug_lp": np.float64,
+    "hug_acceptance_rate": np.float64,
+    "hug_diverging": bool,
+}
+
+
+class Verdict(NamedTuple):
+    """What is known when tuning ends."""
+
+    capped: bool = False
+    other_mode: bool = False
+    tuning_id: int = 0
+
+
+def is_diverging(info: Info) -> Any:
+    # Where the density exists but its gradient does not, the chain is blind to real mass.
+    return info.diverging + info.holes > 0
+
+
+def statistics(
+    lp: Any, info: Info, settings: Settings, verdict: Verdict, divergences: Any
+) -> dict[str, Any]:
+    """Numbers for one draw, or arrays for several, as `lp` and `info` are."""
+    diverging = is_diverging(info)
+    return {
+        "lp": lp,
+        "acceptance_rate": info.acceptance_rate,
+        "hop_acceptance_rate": info.hop_acceptance_rate,
+        "step_size": settings.step_size,
+        "n_steps": info.calls,
+        "diverging": diverging,
+        "level_error": info.level_error,
+        "normal_fraction": info.normal_fraction,
+        "fold_rate": info.fold_rate,
+        "n_failed": info.failures,
+        "divergences": divergences,
+        "n_bounces": settings.n_bounces,
+        "n_hops": settings.n_hops,
+        "n_cycles": settings.n_cycles,
+        "capped": verdict.capped,
+        "other_mode": verdict.other_mode,
+        "tuning_id": verdict.tuning_id,
+        "hug_lp": lp,
+        "hug_acceptance_rate": info.acceptance_rate,
+        "hug_diverging": diverging,
+    }

@@ -1,0 +1,35 @@
+"""What a run's statistics say about whether to trust it."""
+
+from typing import Any
+
+from pymc_hug.diagnostics.findings import judge
+from pymc_hug.diagnostics.measures import mixing, read_stats, stuck_chains
+from pymc_hug.diagnostics.report import Finding, Report
+
+__all__ = ["Finding", "Report", "diagnose"]
+
+
+def diagnose(idata: Any) -> Report:
+    """Check a run of `HugHop` or `ManifoldHug`, and say what to try for each problem.
+
+    `idata` is what `pymc.sample` returned, or the same read back from disk.
+    """
+    stats = read_stats(idata)
+    lp = stats["lp"][..., -1]
+    lp_ess, lp_rhat, _ = mixing({"lp": lp})
+    draws = {str(name): values.values for name, values in idata.posterior.data_vars.items()}
+    ess, rhat, slowest = mixing(draws)
+    summary = {
+        "hug_acceptance": float(stats["acceptance_rate"].mean()),
+        "hop_acceptance": float(stats["hop_acceptance_rate"].mean()),
+        "lp_ess": lp_ess,
+        "lp_rhat": lp_rhat,
+        "least_ess": ess,
+        "largest_rhat": rhat,
+        "fold_rate": float(stats["fold_rate"].mean()),
+        "divergences": int(stats["diverging"].any(axis=-1).sum()),
+        "failed_evaluations": int(stats["n_failed"].sum()),
+        "stuck_chains": len(stuck := stuck_chains(draws)),
+        "capped_draws": int(stats["capped"].any(axis=-1).sum()),
+    }
+    return Report(summary, tuple(judge(summary, stats, draws, slowest, stuck)))

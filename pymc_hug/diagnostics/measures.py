@@ -1,0 +1,78 @@
+"""The figures that are read from a trace."""
+
+import warnings
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_hug.kernels.jit import Array
+
+
+def read_stats(idata: Any) -> dict[str, Array]:
+    """Our statistics as (chain, draw, step) arrays.
+
+    In a compound step, PyMC stacks statistics that share a name, or keeps one sampler's. So the
+    shared ones are read from their ``hug_`` copies, where the trace has those.
+    """
+    columns: dict[str, list[Array]] = {}
+    for name, stat in getattr(idata, "sample_stats", xr.Dataset()).data_vars.items():
+        if stat.dims[:2] == ("chain", "draw") and stat.dtype.kind in "biuf":
+            # A ZarrTrace puts "sampler_0__" and the like before each name.
+            column = np.asarray(stat.values, float).reshape(*stat.shape[:2], -1)
+            columns.setdefault(str(name).rpartition("__")[2], []).append(column)
+    if "hop_acceptance_rate" not in columns:
+        raise ValueError(
+            "This result has no statistics from HugHop or ManifoldHug. Pass all that "
+            "pm.sample(step=HugHop()) returned, with its sample_stats group."
+        )
+    stats = {name: np.concatenate(parts, axis=-1) for name, parts in columns.items()}
+    if "hug_lp" in stats:
+        return stats | {
+            name: stats[f"hug_{name}"] for name in ("lp", "acceptance_rate", "diverging")
+        }
+    if "max_energy_error" in stats and stats["acceptance_rate"].shape[-1] == 1:
+        # Version 0.1 beside NUTS, whose acceptance is never below this bound, as ours often is.
+        bound = np.exp(-np.abs(stats["max_energy_error"]).max(axis=-1, keepdims=True))
+        if not (stats["acceptance_rate"] < bound - 1e-9).any():
+            stats["acceptance_rate"] = np.full_like(bound, np.nan)
+    return stats
+
+
+def mixing(draws: dict[str, Array]) -> tuple[float, float, str]:
+    """The least bulk or tail ESS, the largest R-hat, and the variable with that ESS."""
+    least, largest, slowest = np.inf, 1.0, ""
+    for name, values in draws.items():
+        columns = np.asarray(values, float).reshape(*values.shape[:2], -1)
+        columns = columns[..., np.ptp(columns, axis=(0, 1)) > 0]
+        if columns.size == 0:
+            continue
+        if columns.shape[1] < 8:
+            return 0.0, np.nan, name
+        if len(columns) == 1:  # R-hat needs two chains, so compare the halves of this one.
+            half = columns.shape[1] // 2
+            columns = np.stack([columns[0, :half], columns[0, -half:]])
+        data = xr.Dataset({"x": (("chain", "draw", "column"), columns)})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            sizes = [az.ess(data)["x"], az.ess(data, method="tail", prob=(0.05, 0.95))["x"]]
+            largest = np.nanmax(np.append(az.rhat(data)["x"], largest))
+            if (size := np.nanmin(sizes)) < least:
+                least, slowest = size, name
+    return float(least), float(largest), slowest
+
+
+def stuck_chains(draws: dict[str, Array]) -> list[int]:
+    """Chains whose continuous variables stand still for 50 draws in a row, or throughout."""
+    moves = [
+        np.diff(values, axis=1).any(axis=tuple(range(2, values.ndim)))
+        for values in draws.values()
+        if values.dtype.kind == "f"
+    ]
+    stuck = []
+    for chain, moved in enumerate(np.any(moves, axis=0) if moves else ()):
+        longest = np.diff(np.flatnonzero(np.r_[True, moved, True])).max() - 1
+        if longest >= max(10, min(50, moved.size)):
+            stuck.append(chain)
+    return stuck

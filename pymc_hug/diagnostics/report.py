@@ -1,0 +1,56 @@
+"""A report, and how it prints."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One problem: a short fixed `name`, what was seen, and what to try next."""
+
+    name: str
+    message: str
+    advice: str
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The result of `diagnose`. It prints as text, and as a table in a notebook.
+
+    Attributes
+    ----------
+    summary : dict
+        The run's figures by name.
+    findings : tuple of Finding
+        The problems that were found.
+    """
+
+    summary: dict[str, float]
+    findings: tuple[Finding, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing was found. No diagnostic can prove a run right."""
+        return not self.findings
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            (name, f"{value:,.0f}" if value >= 100 or isinstance(value, int) else f"{value:.3f}")
+            for name, value in self.summary.items()
+        ]
+
+    def __repr__(self) -> str:
+        lines = [f"{name:<22}{value:>8}" for name, value in self._rows()]
+        for finding in self.findings:
+            text = f"{finding.name}: {finding.message} {finding.advice}"
+            lines += ["", textwrap.fill(text, 88, subsequent_indent="  ")]
+        return "\n".join(lines if self.findings else [*lines, "", "No problems found."])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(f"<tr><th>{name}</th><td>{value}</td></tr>" for name, value in self._rows())
+        items = "".join(
+            f"<li><b>{f.name}</b>: {html.escape(f.message)} <i>{html.escape(f.advice)}</i></li>"
+            for f in self.findings
+        )
+        return f"<table>{rows}</table>" + (f"<ul>{items}</ul>" if items else "No problems found.")

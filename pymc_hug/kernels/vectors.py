@@ -1,0 +1,51 @@
+"""Arithmetic on vectors, in place and with no temporaries."""
+
+import math
+
+from pymc_hug.kernels.jit import Array, inlined
+
+
+@inlined
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@inlined
+def add(target: Array, factor: float, source: Array) -> None:
+    """target += factor * source, with no temporary."""
+    for i in range(target.size):
+        target[i] += factor * source[i]
+
+
+@inlined
+def copy(target: Array, source: Array) -> None:
+    """target[:] = source, without the overlap check that makes that slow in Numba."""
+    for i in range(target.size):
+        target[i] = source[i]
+
+
+@inlined
+def multiply(target: Array, factor: float) -> None:
+    for i in range(target.size):
+        target[i] *= factor
+
+
+@inlined
+def normalise(row: Array) -> float:
+    """Scale `row` to length one, and return the length that it had."""
+    unit, square = 1.0, dot(row, row)
+    if not 1e-200 < square < 1e200:
+        unit = 0.0
+        for i in range(row.size):
+            unit = max(unit, abs(row[i]))
+        if unit == 0.0:
+            return 0.0
+        for i in range(row.size):
+            row[i] /= unit
+        square = dot(row, row)
+    length = math.sqrt(square)
+    multiply(row, 1.0 / length)
+    return unit * length

@@ -1,0 +1,65 @@
+"""The promises of version 0.1. The files beside this one were written by it; never edit them."""
+
+import inspect
+import json
+from functools import reduce
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_hug
+import pymc_hug.plots
+from tests.helpers import assert_moments, sample
+
+HERE = Path(__file__).parent
+STORED = json.loads((HERE / "stored.json").read_text())
+SIGNATURES = json.loads((HERE / "signatures.json").read_text())
+# This default was a length, which was wrong for a level set of any other size.
+CORRECTED = {("manifold.minimize", "step_size=0.01"): "step_size=None"}
+
+
+def describe(parameter):
+    default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+    return (
+        "*" * (parameter.kind == parameter.KEYWORD_ONLY) + parameter.name + default.replace(" ", "")
+    )
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_every_call_that_worked_still_does(name):
+    found = reduce(getattr, name.split("."), pymc_hug)
+    function = found.__init__ if found in (pymc_hug.HugHop, pymc_hug.ManifoldHug) else found
+    now = [describe(p) for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    then = [CORRECTED.get((name, word), word) for word in SIGNATURES[name].split()]
+    positional = [word for word in then if word[0] != "*"]
+    assert now[: len(positional)] == positional
+    assert set(then) <= set(now)
+    assert all("=" in word for word in set(now) - set(then))
+
+
+@pytest.mark.parametrize("kind", ["HugHop", "ManifoldHug"])
+@pytest.mark.parametrize("tune", [0, 200])
+def test_stored_settings_give_the_same_kernel(kind, tune):
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", shape=3).sum(), 0.5, observed=2.0)
+        step = getattr(pymc_hug, kind)(**STORED[kind])
+        idata = sample(step, tune=tune)
+    tuned = step.tuned(idata)
+    np.testing.assert_equal({name: tuned[name] for name in STORED[kind]}, as_arrays(STORED[kind]))
+    assert_moments(idata.posterior["x"], 2 / 3.25, (1 - 1 / 3.25) ** 0.5)
+
+
+def as_arrays(settings):
+    metric = {name: np.array(part) for name, part in settings["metric"].items()}
+    metric["directions"] = metric["directions"].reshape(-1, metric["scale"].size)
+    return settings | {"metric": metric}
+
+
+def test_a_stored_trace_gives_the_same_report():
+    report, then = pymc_hug.diagnose(az.from_netcdf(HERE / "trace.nc")), STORED["trace"]
+    assert [finding.name for finding in report.findings] == then["findings"]
+    now = {name: report.summary[name] for name in then["summary"]}
+    assert now == pytest.approx(then["summary"], rel=0.02)  # ArviZ's versions differ a little
