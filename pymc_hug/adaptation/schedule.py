@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 from pymc_hug.adaptation.stages.balance import Balance
 from pymc_hug.adaptation.stages.base import Stage
+from pymc_hug.adaptation.stages.coordinates import Coordinates
+from pymc_hug.adaptation.stages.fallback import Fallback
 from pymc_hug.adaptation.stages.lengths import Lengths
 from pymc_hug.adaptation.stages.modes import Modes
 from pymc_hug.adaptation.stages.noise import Noise
@@ -26,6 +28,8 @@ STAGES: tuple[tuple[type[Stage], str, str], ...] = (
     (Lengths, "free thin", "trial"),
     (Balance, "free thin", "short measure"),
     (Order, "thin", "rough short trial"),
+    (Fallback, "free thin", "rough short measure"),
+    (Coordinates, "free", "short measure"),
     (Whitening, "free thin", "rough short measure"),
     (Noise, "thin", "short measure"),
     (Sizes, "free thin", "rough short measure"),

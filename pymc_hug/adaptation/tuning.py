@@ -8,6 +8,8 @@ from pymc_hug.adaptation.regimes import Regime
 from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.scale import Scale
 from pymc_hug.kernels.cycles import BOUNCES, Kernel
+from pymc_hug.maps.program import Map
+from pymc_hug.kernels.metric import diagonal
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.state import Settings
 
@@ -24,6 +26,14 @@ class Choice(NamedTuple):
     hop_ratio: float | None = None
 
 
+class Frozen(NamedTuple):
+    """All that tuning decides."""
+
+    kernel: Kernel
+    mapping: Map | None
+    capped: bool  # The budget cut the draw short.
+
+
 class Tuning:
     """The stages read and write these attributes, and share nothing else."""
 
@@ -31,6 +41,8 @@ class Tuning:
         self.request, self.regime = request, regime
         self.origin = origin  # where the chain stood before dispersal
         self.metric, self.noise = request.first_metric(regime.d), np.empty((2, 0))
+        self.mapping = request.mapping
+        self.unmapped_metric = self.metric  # the last one from before a map was learned
         self.rough = True  # The metric may be far off.
         self.disturbed = False  # It has just changed by much.
         self.unit = 1.0  # the posterior's deviation in whitened coordinates
@@ -43,21 +55,30 @@ class Tuning:
         self.caution = Scale(1.0)  # shortens trajectories that run into walls
         self.hops_per_bounce, self.n_cycles = 0.65, 1.0
         self.other_mode = False
-        self.fallback: tuple[Kernel, bool] | None = None  # from before the last new metric
+        self.fallback: Frozen | None = None  # from before the last new metric or map
 
     def begin(self, step_size: float) -> None:
         """Tune the step size afresh, from this one."""
         sizes = {2: step_size, 4: _FOURTH_OVER_SECOND * step_size}
         self.step_size = {k: Scale(min(size, _LARGEST_FIRST_STEP)) for k, size in sizes.items()}
 
+    def change_coordinates(self, mapping: Map | None, difficulty: float) -> None:
+        """Take a new map. Unless it only refines the old one, what was tuned is void."""
+        if self.mapping is None:
+            self.unmapped_metric = self.metric
+        if None in (mapping, self.mapping) or mapping.forward.cost() != self.mapping.forward.cost():
+            self.begin(max(self.step_size[2].value(True), difficulty**-0.5))
+            self.duration, self.caution = self.regime.first_duration, Scale(1.0)
+            self.n_cycles = min(self.n_cycles, difficulty**0.5)
+        self.mapping, self.metric = mapping, diagonal(np.ones(self.regime.d))
+
     def length(self, step_size: float) -> float:
         """The steps in a trajectory."""
         return self.duration * self.caution.value(True) * self.unit / step_size
 
-    def kernel(self) -> tuple[Kernel, bool]:
-        """The kernel to keep, and whether the budget cut it short."""
+    def frozen(self) -> Frozen:
         settings, capped = self.settings(settled=True)
-        return Kernel(settings, self.metric, self.noise), capped
+        return Frozen(Kernel(settings, self.metric, self.noise), self.mapping, capped)
 
     def settings(self, settled: bool, choice: Choice | None = None) -> tuple[Settings, bool]:
         """The settings to keep, or to try next, and whether the budget cut them short."""

@@ -10,7 +10,7 @@ from pymc_hug.adaptation.regimes import Regime
 from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.stages.base import Context
 from pymc_hug.adaptation.target import Target
-from pymc_hug.adaptation.tuning import Tuning
+from pymc_hug.adaptation.tuning import Frozen, Tuning
 from pymc_hug.adaptation.window import Draws, Window, capacity
 from pymc_hug.kernels import cycles, layout
 from pymc_hug.kernels.cycles import Block, Kernel, Position
@@ -59,10 +59,10 @@ class Warmup:
         """Whether the phase is over, so that `learn` must come before the next draw."""
         return not self._approach and self._draw >= self._phases[0].end
 
-    def freeze(self) -> tuple[Kernel, bool]:
-        """The kernel to sample with if tuning ends now, and whether the budget cut it short."""
+    def freeze(self) -> Frozen:
+        """What to sample with if tuning ends now."""
         settling = self._phases[0].is_settling(self._draw)
-        return (settling and self.tuning.fallback) or self.tuning.kernel()
+        return (settling and self.tuning.fallback) or self.tuning.frozen()
 
     def advance(self, walker: Walker, moved: bool) -> Block:
         """Make one draw. `moved` says that another step has changed the target since the last."""
@@ -82,6 +82,8 @@ class Warmup:
         # A later stage has the first say.
         choice = next(filter(None, (stage.choose(at) for stage, _ in self._stages[::-1])), None)
         settings = tuning.settings(False, choice)[0]
+        if self.due:
+            budget -= sum(stage.reserve(at) for stage, phases in self._stages if at.phase in phases)
         n_cycles = min(settings.n_cycles, budget // cycles.cycle_cost(settings))
         if n_cycles == 0:
             return cycles.at_rest(position, settings)
@@ -109,13 +111,18 @@ def learn(warmups: Sequence[Warmup], walkers: Sequence[Walker]) -> None:
     """End the phase of chains that are all `due`, and let them learn from each other's draws."""
     first, pairs = warmups[0], list(zip(warmups, walkers, strict=True))
     phase = first._phases[0]
-    draws = Draws.pooled([warmup._window.draws(walker.target.periods) for warmup, walker in pairs])
+    draws = None
     for index, (stage, phases) in enumerate(first._stages):
-        if phase.name in phases and len(draws.x):
+        if phase.name in phases and all(len(warmup._window) for warmup in warmups):
+            draws = draws or Draws.pooled([w._window.draws(at.target.periods) for w, at in pairs])
             peers = [warmup._stages[index][0] for warmup in warmups]
             lesson = stage.fit(first._context(walkers[0]), draws, peers)
             for peer, (warmup, walker) in zip(peers, pairs, strict=True):
+                before = warmup.tuning.mapping
                 peer.adopt(warmup._context(walker), lesson)
+                if warmup.tuning.mapping is not before:
+                    warmup._window.recast(before, warmup.tuning.mapping)
+                    draws = None
     for warmup, walker in pairs:
         warmup._window.forget(phase.forget)
         warmup._open(walker, warmup._phases[1:] or schedule.window(phase.end, warmup.tuning.rough))

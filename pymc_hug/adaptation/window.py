@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_hug.adaptation.mixing import unwrapped
+from pymc_hug.maps.lens import recast
+from pymc_hug.maps.program import Map
 from pymc_hug.kernels.jit import Array
 
 _NUMBERS = 4_000_000  # the most to keep of x, unless that is under 64 draws
@@ -52,6 +54,12 @@ class Window:
 
     def draws(self, periods: Array) -> Draws:
         return Draws(unwrapped(np.array(self._x), periods), np.array(self._values), [len(self)])
+
+    def recast(self, old: Map | None, new: Map | None) -> None:
+        """Follow a change of map."""
+        x, values = recast(np.array(self._x), np.array(self._values), old, new)
+        finite = np.isfinite(x).all(axis=1) & np.isfinite(values).all(axis=1)
+        self._x, self._values = list(x[finite]), list(values[finite])
 
     def forget(self, share: float) -> None:
         """Drop the oldest `share` of the rows."""

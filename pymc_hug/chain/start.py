@@ -28,6 +28,8 @@ def start(
 
     `complete` gives the request for the model's output, once the size of that is known.
     """
+    target.lens.use(target.handle, request.mapping)
+    x = target.lens.inwards(x) if request.mapping else x
     values, handle, free = target.evaluate(x), target.handle, request.init == "auto"
     # New data can cost the first chain a call that only learns the output's length. Left on the
     # count, it would make that chain differ between serial and parallel runs.
@@ -35,7 +37,7 @@ def start(
     if free and not np.isfinite(values[0]):
         x, values = find_support(target, x, rng) or (x, values)
     if not np.isfinite(values[0]):
-        raise _cannot_start(name, target, x, values)
+        raise _cannot_start(name, target, x, values, bool(request.mapping))
     # The Hop's direction is part of the state, so it too starts from its own law.
     position = Position(x.copy(), values, rng.choice(np.array([-1.0, 1.0]), size=1))
     request, regime = complete(values), regime_of(position)
@@ -44,7 +46,7 @@ def start(
     if roaming := free and (tune or not movable or regime.is_far(handle, position, request)):
         disperse(handle, position, rng, max(1, request.budget // 2))
     if not np.isfinite(values).all():
-        raise _cannot_start(name, target, x, values)
+        raise _cannot_start(name, target, x, values, bool(request.mapping))
     if not (roaming or movable):
         raise ManifoldError(
             "The constraints' Jacobian is rank-deficient at the initial point, so no move can "
@@ -54,7 +56,8 @@ def start(
     return position, Warmup(request, regime, Walker(target, position, rng), x)
 
 
-def _cannot_start(name: str, target: Target, x: Array, values: Array) -> ValueError:
+def _cannot_start(name: str, target: Target, x: Array, values: Array, mapped: bool) -> ValueError:
+    x = target.lens.outwards(x[None], x[:1])[0][0] if mapped else x
     return ValueError(
         f"{name} cannot start, because {target.fault(x, values)} at the initial point. Give other "
         "initvals, or look into it with model.debug()."

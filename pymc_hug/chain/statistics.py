@@ -25,6 +25,7 @@ STATS: dict[str, Any] = {
     "capped": bool,
     "other_mode": bool,
     "tuning_id": np.int64,
+    "n_reparameterized": np.int64,
     # Other samplers use the plain names too, and PyMC then stacks them or keeps just one.
     "hug_lp": np.float64,
     "hug_acceptance_rate": np.float64,
@@ -38,6 +39,7 @@ class Verdict(NamedTuple):
     capped: bool = False
     other_mode: bool = False
     tuning_id: int = 0
+    n_reparameterized: int = 0
 
 
 def is_diverging(info: Info) -> Any:
@@ -68,6 +70,7 @@ def statistics(
         "capped": verdict.capped,
         "other_mode": verdict.other_mode,
         "tuning_id": verdict.tuning_id,
+        "n_reparameterized": verdict.n_reparameterized,
         "hug_lp": lp,
         "hug_acceptance_rate": info.acceptance_rate,
         "hug_diverging": diverging,

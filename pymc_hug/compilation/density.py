@@ -12,6 +12,9 @@ from pymc_hug.compilation import graphs, internals
 from pymc_hug.compilation.background import Background
 from pymc_hug.compilation.copies import Copies
 from pymc_hug.compilation.function import CompiledFunction
+from pymc_hug.compilation.reader import Reader
+from pymc_hug.maps.lens import Lens
+from pymc_hug.maps.structure import Structure
 from pymc_hug.compilation.sources import RandomGraphError
 from pymc_hug.kernels import layout
 from pymc_hug.kernels.jit import Array
@@ -54,6 +57,7 @@ class Density:
                 outputs += [f, graphs.jacobian(f, variables)]
         except graphs.NO_GRADIENT as error:
             raise ValueError(_no_gradient([lp, *joined], variables, error)) from error
+        self._reader = Reader(lp, variables, model.value_vars, point)
         x, outputs = graphs.flatten_inputs(outputs, variables, [row[2] for row in self._layout])
         others = [variable for variable in model.value_vars if variable not in variables]
         rewrites = [internals.bounds_rewrite(model.check_bounds)]
@@ -65,6 +69,15 @@ class Density:
             raise ValueError(_RANDOM) from None
         copies = Copies(model, variables, point)
         self.periods, self.canonical, self._point = copies.periods, copies.canonical, point
+        self.variables = [(name, math.prod(shape)) for name, _, shape, _ in self._layout]
+        sizes = [size for _, size in self.variables]
+        self.sizes, self.lens = np.repeat(sizes, sizes), Lens()
+
+    def cost(self) -> float:
+        return self._reader.cost()
+
+    def structure(self) -> Structure | None:
+        return self._reader.structure(self.periods > 0)
 
     @property
     def handle(self) -> Handle:
@@ -73,6 +86,8 @@ class Density:
     def refresh(self, point: Point, force: bool = False) -> bool:
         """Read the data, and other steps' variables from `point`. Say whether any changed."""
         self._point = point
+        if force:
+            self._reader.check_data()
         return self.function.refresh(self._background.values(point, force), force)
 
     def fits(self, point: Point) -> bool:

@@ -14,8 +14,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 
 from pymc_hug.compilation import internals
+from pymc_hug.compilation.interpreter import name_of
 
-# By name, because their modules differ between versions of PyTensor.
 _NEED_FINITE = {"Det", "Eig", "Eigh", "Eigvalsh", "MatrixPinv", "SLogDet", "SVD"}
 _READS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 _WRITES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
@@ -26,7 +26,7 @@ def defuse(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
     """`outputs`, all NaN where some value of `inputs` would have made an Op raise."""
     nodes = list(toposort(outputs))
     # A branch that is not taken must not be checked.
-    lazy = [v for node in nodes if type(node.op).__name__ == "IfElse" for v in node.inputs[1:]]
+    lazy = [v for node in nodes if name_of(node.op) == "IfElse" for v in node.inputs[1:]]
     skipped, varying = set(toposort(lazy)), set(inputs)
     new: dict[Any, Any] = {}
     checks: list[Any] = []
@@ -34,7 +34,7 @@ def defuse(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
         arguments = [new.get(variable, variable) for variable in node.inputs]
         moves = [variable in varying for variable in node.inputs]
         results = None
-        if any(moves) and type(node.op).__name__ not in _SHAPES:
+        if any(moves) and name_of(node.op) not in _SHAPES:
             varying.update(node.outputs)
             results = None if node in skipped else _harmless(node, arguments, moves, checks)
         if results is None and arguments != list(node.inputs):
@@ -51,7 +51,7 @@ def defuse(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
 def _harmless(node: Any, arguments: list[Any], moves: list[bool], checks: list[Any]) -> Any:
     """The outputs of a version of `node` that cannot raise, whose conditions go in `checks`."""
     op, first = node.op, arguments[0]
-    name = type(getattr(op, "core_op", op)).__name__
+    name = name_of(op)
     if isinstance(op, Scan):
         changed = internals.with_inner_outputs(op, defuse)
         return None if changed is op else changed(*arguments, return_list=True)

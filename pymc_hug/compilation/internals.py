@@ -16,6 +16,7 @@ import pytensor
 from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.io import In
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.fg import FunctionGraph
@@ -124,6 +125,15 @@ def jit_graph(graph: Any) -> tuple[Callable[..., Any], str | None]:
 def _body(op: Any) -> Any:
     """A copy of an Op's inner graph that may be changed."""
     return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
+
+
+def inlined(op: Any, inputs: Sequence[Any]) -> list[Any] | None:
+    """The outputs of an Op that only wraps a graph, without the wrapping; for any other, None."""
+    if not isinstance(op, OpFromGraph):
+        return None
+    body = _body(op)
+    pairs = zip(body.inputs, inputs, strict=True)
+    return clone_replace(body.outputs, {old: old.type.filter_variable(new) for old, new in pairs})
 
 
 def with_inner_outputs(op: Scan, change: Callable[[list[Any], list[Any]], list[Any]]) -> Scan:

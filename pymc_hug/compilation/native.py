@@ -5,24 +5,11 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from pymc_hug.compilation import internals
 from pymc_hug.compilation.sources import Source, as_arguments
-from pymc_hug.kernels.pointer import CAPACITY, HEADER, OK, RAISED, SIZE, WRONG_SIZE
-
-_SIGNATURE = types.int32(
-    types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
-)
-
-
-@intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
-
-    return types.voidptr(address), generate
+from pymc_hug.kernels.jit import SIGNATURE
+from pymc_hug.kernels.pointer import CAPACITY, HEADER, OK, RAISED, SIZE, WRONG_SIZE, at
 
 
 def _source(arguments: list[Any], n_outputs: int) -> str:
@@ -32,7 +19,7 @@ def _source(arguments: list[Any], n_outputs: int) -> str:
     for variable in arguments[1:]:
         shape = "".join(f"handle[{slot + 1 + axis}], " for axis in range(variable.ndim))
         dtype = "bool_" if variable.dtype == "bool" else variable.dtype
-        views.append(f"carray(pointer(handle[{slot}]), ({shape}), np.{dtype})")
+        views.append(f"carray(pointer(handle[{slot}], np.{dtype}), ({shape}))")
         slot += 1 + variable.ndim
     outputs = [f"output{index}" for index in range(n_outputs)]
     copies = "".join(
@@ -62,6 +49,6 @@ def compile_native(
     """Return the compiled function, and the arrays that its handle must list."""
     graph, sources = as_arguments(inputs, outputs, mode)
     jitted, key = internals.jit_graph(graph)
-    names = {"graph": jitted, "carray": numba.carray, "pointer": _pointer, "np": np}
+    names = {"graph": jitted, "carray": numba.carray, "pointer": at, "np": np}
     source = _source(graph.inputs, len(outputs))
-    return internals.compile_cfunc(source, _SIGNATURE, names, key), sources
+    return internals.compile_cfunc(source, SIGNATURE, names, key), sources

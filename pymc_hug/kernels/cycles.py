@@ -33,7 +33,7 @@ class Position(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """All that tuning decides."""
+    """All that the moves need."""
 
     settings: Settings
     metric: Metric

@@ -1,5 +1,6 @@
 """The decorators that the kernels are compiled with."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba import types
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -30,9 +32,29 @@ def kernel(function: Function) -> Function:
     # It names cache files after the function, so a digest of all of them goes in the name.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+SIGNATURE = types.int32(
+    types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
+)
+
+
+def pointer_function(function: Callable[..., int]) -> Callable[[], Any]:
+    """A C function that a handle can point to. Calling the result compiles it, once."""
+    function.__qualname__ += f"_{_DIGEST}"
+    options = {"error_model": "numpy", "_nrt": False}
+
+    @functools.cache
+    def compiled() -> Any:
+        try:
+            return numba.cfunc(SIGNATURE, cache=True, **options)(function)
+        except RuntimeError:
+            return numba.cfunc(SIGNATURE, **options)(function)
+
+    return compiled
 
 
 def part(function: Function) -> Function:

@@ -26,6 +26,11 @@ class Metric(NamedTuple):
         """A v."""
         return self.scale * (v + (self.stretch - 1) * (self.directions @ v) @ self.directions)
 
+    def solved(self, rows: Array) -> Array:
+        """A⁻¹ applied to each row."""
+        scaled = rows / self.scale
+        return scaled + (1 / self.stretch - 1) * (scaled @ self.directions.T) @ self.directions
+
     def whitened(self, gradients: Array) -> Array:
         """Aᵀ applied to a gradient, or to each row of a Jacobian."""
         scaled = gradients * self.scale

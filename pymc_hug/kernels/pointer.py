@@ -24,22 +24,43 @@ SIZE = 2  # the length of the last result
 CALLS = 3  # evaluations so far
 FAILURES = 4  # of those, how many could not be used
 HOLES = 5  # of those, how many had a finite first value: a density without its derivatives
-HEADER = 6
+WRAPPER = 6  # if not zero, a function to call instead, which calls the one at ADDRESS
+WRAPPED = 7  # the address of what the wrapper needs to know
+HEADER = 8
 
 OK, RAISED, WRONG_SIZE = 0, 1, 2
 
 
 @intrinsic
-def _call(typing_context: Any, address: Any, x: Any, out: Any, handle: Any) -> Any:
+def _at(typing_context: Any, address: Any, dtype: Any) -> Any:
+    """An integer as a pointer to numbers of this NumPy type."""
+    pointer = types.CPointer(dtype.instance_type)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(address, dtype), generate
+
+
+@intrinsic
+def _jump(typing_context: Any, address: Any, x: Any, out: Any, handle: Any) -> Any:
+    """Call the function at `address`, with arrays or pointers."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = [
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args[1:], arguments[1:], strict=True)
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(signature.args[1:], arguments[1:], strict=True)
         ]
         prototype = ir.FunctionType(ir.IntType(32), [pointer.type for pointer in pointers])
         return builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), pointers)
 
     return types.int32(address, x, out, handle), generate
+
+
+at: Any = _at
+jump: Any = _jump
 
 
 @kernel
@@ -51,7 +72,7 @@ def call(handle: Handle, x: Array, out: Array) -> int:
     """
     handle[CALLS] += 1
     handle[CAPACITY] = out.size
-    return _call(handle[ADDRESS], x, out, handle)  # type: ignore[call-arg]
+    return jump(handle[WRAPPER] if handle[WRAPPER] else handle[ADDRESS], x, out, handle)
 
 
 @kernel
@@ -67,3 +88,12 @@ def evaluate(handle: Handle, x: Array, out: Array) -> bool:
         handle[HOLES] += np.isfinite(out[0])
     handle[FAILURES] += 1
     return False
+
+
+@kernel
+def call_rows(handle: Handle, xs: Array, outs: Array) -> int:
+    """`call` for each row, and return the first that fails, or their number."""
+    for i in range(len(xs)):
+        if call(handle, xs[i], outs[i]) != OK:
+            return i
+    return len(xs)

@@ -10,15 +10,16 @@ import shutil
 import tempfile
 import uuid
 import weakref
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pymc_hug.kernels.cycles import Kernel
-from pymc_hug.kernels.metric import Metric
-from pymc_hug.kernels.state import Settings
+
+
+Tuned = dict[str, Any]
 
 
 def _remove(folder: Path, owner: int) -> None:
@@ -27,10 +28,10 @@ def _remove(folder: Path, owner: int) -> None:
 
 
 class Archive:
-    """Kernels by their `tuning_id`."""
+    """What `tuned` returns, by `tuning_id`. A dictionary holds arrays, numbers and dictionaries."""
 
     def __init__(self) -> None:
-        self._kernels: dict[int, Kernel] = {}
+        self._kernels: dict[int, Tuned] = {}
         self._take_ownership()
 
     def _take_ownership(self) -> None:
@@ -49,17 +50,17 @@ class Archive:
         if parent is None or parent.pid != self._owner:
             self._take_ownership()
 
-    def put(self, number: int, kernel: Kernel) -> None:
+    def put(self, number: int, kernel: Tuned) -> None:
         self._kernels[number] = kernel
         if self._folder and os.getpid() != self._owner:
             with suppress(OSError):  # Sampling matters more; `get` reports the loss.
                 self._folder.mkdir(mode=0o700, exist_ok=True)
                 partial = self._folder / f"{uuid.uuid4().hex}.partial"
                 with partial.open("wb") as file:
-                    np.savez(file, *kernel.settings, *kernel.metric, kernel.noise)
+                    np.savez(file, **dict(_flattened(kernel)))
                 partial.replace(self._folder / f"{number}.npz")
 
-    def get(self, number: int) -> Kernel | None:
+    def get(self, number: int) -> Tuned | None:
         self._collect()
         return self._kernels.get(number)
 
@@ -67,9 +68,23 @@ class Archive:
         for path in self._folder.glob("*.npz") if self._folder else ():
             if int(path.stem) not in self._kernels:
                 with np.load(path) as file:
-                    *settings, scale, directions, stretch, noise = file.values()
-                self._kernels[int(path.stem)] = Kernel(
-                    Settings(*(value.item() for value in settings)),
-                    Metric(scale, directions, stretch),
-                    noise,
-                )
+                    self._kernels[int(path.stem)] = _nested(file)
+
+
+def _flattened(tuned: Tuned) -> Iterator[tuple[str, Any]]:
+    for name, value in tuned.items():
+        if isinstance(value, dict):
+            yield from ((f"{name}.{key}", part) for key, part in value.items())
+        else:
+            yield name, value
+
+
+def _nested(flat: Mapping[str, Any]) -> Tuned:
+    tuned: Tuned = {}
+    for path, value in flat.items():
+        name, _, key = path.partition(".")
+        if key:
+            tuned.setdefault(name, {})[key] = value
+        else:
+            tuned[name] = value if value.ndim else value.item()
+    return tuned

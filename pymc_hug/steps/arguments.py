@@ -1,6 +1,6 @@
 """The steps' arguments, checked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from pymc_hug import checks
 from pymc_hug.adaptation.metric import from_covariance
 from pymc_hug.adaptation.request import Request
 from pymc_hug.compilation.internals import claimant, get_value_vars_from_user_vars
+from pymc_hug.maps import stored
+from pymc_hug.maps.program import Map
 from pymc_hug.kernels.cycles import BOUNCES
 from pymc_hug.kernels.metric import Metric, diagonal
 
@@ -56,6 +58,7 @@ def request(**given: Any) -> Request:
         squeeze=optional("squeeze", checks.number, 0, 1, True) or 0.0,
         order=None if order == "auto" else order,
         metric=_metric("auto" if metric is None else metric),
+        reparameterize=given["reparameterize"],
         noise=optional("noise", checks.finite_array),
         init=checks.choice("init", given["init"], ("auto", "none")),
         budget=checks.integer("max_evals", given["max_evals"], 2) - 1,
@@ -69,7 +72,31 @@ def request(**given: Any) -> Request:
             f"These settings can take {cost + 1} evaluations per draw, but max_evals is "
             f"{result.budget + 1}. Raise max_evals, or lower n_bounces, n_hops or n_cycles."
         )
+    # These settings refer to the model's own coordinates.
+    pinned = not result.metric_kind or result.metric == "identity" or result.step_size
+    if result.reparameterize == "auto" and (pinned or result.init == "none"):
+        return result._replace(reparameterize="none")
     return result
+
+
+def reparameterization(given: Any) -> tuple[Map | str, list[tuple[str, int]] | None]:
+    """The setting, and if it is a map, the variables that it is for."""
+    if isinstance(given, Mapping):
+        return stored.from_arrays(given)
+    if not (isinstance(given, str) and given in ("auto", "none")):
+        raise ValueError(
+            f'reparameterize must be "auto", "none" or a map from `tuned`, not {given!r:.80}.'
+        )
+    return given, None
+
+
+def require_fitting_map(wanted: list[tuple[str, int]] | None, ours: list[tuple[str, int]]) -> None:
+    if wanted not in (None, ours):
+        raise ValueError(
+            f"The map in reparameterize does not fit this model. It is for the variables and sizes "
+            f'{wanted}, but this step has {ours}. Use reparameterize="auto", and leave out the '
+            "metric and step_size that came with the map."
+        )
 
 
 def _metric(metric: Any) -> Metric | str:

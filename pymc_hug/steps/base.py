@@ -1,6 +1,8 @@
 """What PyMC asks of a step, answered once for both of ours."""
 
+import copy
 import io
+import logging
 import pickle
 import warnings
 from collections.abc import Sequence
@@ -20,10 +22,13 @@ from pymc_hug.compilation.density import Density, Point
 from pymc_hug.compilation.internals import LOCK, BlockedStep, StepMethodState, get_random_generator
 from pymc_hug.kernels import layout
 from pymc_hug.kernels.cycles import load
+from pymc_hug.kernels.tape import run_tape
 from pymc_hug.kernels.jit import Array
+from pymc_hug.maps import stored
 from pymc_hug.steps import arguments
 from pymc_hug.steps.archive import Archive
 
+_log = logging.getLogger("pymc")  # so that it is as quiet as the rest of a run
 _PROGRESS = {
     "divergences": ("Divergences", ""),
     "step_size": ("Step size", ":0.3f"),
@@ -44,6 +49,9 @@ class HugStep(BlockedStep):
     stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in STATS.items()}
     _state_class = HugState
     _tuned_names: ClassVar[tuple[str, ...]] = ()
+
+    _announced = ""
+    _mapped_variables: list[tuple[str, int]] | None = None  # those that a given map is for
 
     tune: bool
     _chain: Chain | None
@@ -85,6 +93,8 @@ class HugStep(BlockedStep):
         if values.size > 1:
             self._sized_request(values)
         load()
+        if request.reparameterize != "none":
+            run_tape()
 
     def _find_constraints(self) -> Sequence[Any]:
         return ()
@@ -94,6 +104,8 @@ class HugStep(BlockedStep):
         return arguments.for_size(self._request, d, layout.n_constraints(values, d))
 
     def _compile(self, point: Point) -> Density:
+        ours = [(variable.name, int(np.size(point[variable.name]))) for variable in self.vars]
+        arguments.require_fitting_map(self._mapped_variables, ours)
         with LOCK:
             return Density(self._model, self.vars, self._constraints, point, self._compile_kwargs)
 
@@ -115,16 +127,31 @@ class HugStep(BlockedStep):
                 chain.reload(density, density.flatten(point))
             elif stale:
                 chain.reload(density)
-            self._restored, tuning = False, chain.kernel is None
+            self._restored, tuning = False, chain.frozen is None
             x, stats = chain.draw(density, self.rng, self.tune)
-        if tuning and chain.kernel:
-            self._archive.put(chain.verdict.tuning_id, chain.kernel)
+        if tuning:
+            self._keep(chain)
         point = density.update(point, x)
         self._returned = density.fingerprint(point)
         return point, [stats]
 
+    def _keep(self, chain: Chain) -> None:
+        """Put a chain's tuning, once it is frozen, where `tuned` will find it."""
+        if chain.frozen is None:
+            return
+        kernel, mapping, _ = chain.frozen
+        found = kernel.settings._asdict() | {"noise": kernel.noise, "reparameterize": "none"}
+        if mapping:
+            found["reparameterize"] = stored.as_arrays(mapping, self._density.variables)
+            names = ", ".join(stored.changed_variables(mapping, self._density.variables))
+            if names != self._announced:
+                _log.info(f"{type(self).__name__} reparameterised: [{names}]")
+            self._announced = names
+        chosen = {name: found[name] for name in self._tuned_names}
+        self._archive.put(chain.verdict.tuning_id, chosen | {"metric": kernel.metric._asdict()})
+
     def tuned(self, idata: Any, chain: int = 0) -> dict[str, Any]:
-        """The settings and metric with which a chain of `idata` was sampled by this step.
+        """The settings, metric and map with which a chain of `idata` was sampled by this step.
 
         They are keyword arguments for a new step, which can go on with ``tune=0``.
 
@@ -146,10 +173,8 @@ class HugStep(BlockedStep):
                 f"tuned needs all that sampling returned, with its statistics, not {idata!r:.80}."
             )
         for number in np.ravel(numbers):
-            if kernel := self._archive.get(int(number)):
-                found = kernel.settings._asdict() | {"noise": kernel.noise.copy()}
-                metric = {name: part.copy() for name, part in kernel.metric._asdict().items()}
-                return {name: found[name] for name in self._tuned_names} | {"metric": metric}
+            if found := self._archive.get(int(number)):
+                return copy.deepcopy(found)
         raise ValueError(
             f"This step has no tuning for chain {chain}. Ask the step that sampled it. After a "
             "parallel run, the workers must have been able to write to a temporary folder."

@@ -37,6 +37,10 @@ class HugHop(HugStep):
         ``"auto"`` (a diagonal, with the correlations that held-out draws confirm), ``"diag"``,
         ``"low_rank"``, ``"dense"`` or ``"identity"``; a covariance matrix or vector of variances
         for the transformed variables, flattened in the order of `vars`; or one from `tuned`.
+    reparameterize : str or dict
+        ``"auto"`` lets warm-up find coordinates in which the posterior is rounder, unless you
+        fix the metric or `step_size`, or set ``init="none"``. ``"none"`` keeps the model's own.
+        A map from `tuned` is used as it is.
     squeeze : float
         α in [0, 1). Shrinks the velocity's normal part by 1 - α, against folding back.
     init : str
@@ -56,7 +60,7 @@ class HugHop(HugStep):
     name = "hughop"
     _tuned_names = (
         *("step_size", "n_bounces", "hop_scale", "hop_ratio", "n_hops", "n_cycles"),
-        *("jitter", "squeeze"),
+        *("jitter", "squeeze", "reparameterize"),
     )
 
     def __init__(
@@ -72,6 +76,7 @@ class HugHop(HugStep):
         target_accept: float | None = None,
         jitter: float = 0.2,
         metric: Any = "auto",
+        reparameterize: Any = "auto",
         squeeze: float = 0.0,
         init: str = "auto",
         max_evals: int = 1023,
@@ -81,6 +86,7 @@ class HugHop(HugStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
+        reparameterize, self._mapped_variables = arguments.reparameterization(reparameterize)
         request = arguments.request(
             step_size=step_size,
             n_bounces=n_bounces,
@@ -94,6 +100,7 @@ class HugHop(HugStep):
             metric=metric,
             init=init,
             max_evals=max_evals,
+            reparameterize=reparameterize,
             order=2,
             noise=None,
         )

@@ -51,7 +51,7 @@ class ManifoldHug(HugStep):
     """
 
     name = "manifold_hug"
-    _tuned_names = (*HugHop._tuned_names, "order", "noise")
+    _tuned_names = (*HugHop._tuned_names[:-1], "order", "noise")
 
     def __init__(
         self,
@@ -92,6 +92,7 @@ class ManifoldHug(HugStep):
             metric=metric,
             init=init,
             max_evals=max_evals,
+            reparameterize="none",
             order=order,
             noise=noise,
         )

@@ -38,6 +38,10 @@ class Stage:
         """Settings to try in the next block of draws."""
         return None
 
+    def reserve(self, at: Context) -> int:
+        """The evaluations that `fit` may need, which the last draw of a phase must leave."""
+        return 0
+
     def observe(self, at: Context, block: Block) -> None:
         """A block has been drawn."""
 

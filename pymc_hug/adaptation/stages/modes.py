@@ -12,6 +12,7 @@ from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.adaptation.window import Draws
 from pymc_hug.kernels import layout
 from pymc_hug.kernels.cycles import Block
+from pymc_hug.maps.lens import recast
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
@@ -34,15 +35,28 @@ class Modes(Stage):
 
     def observe(self, at: Context, block: Block) -> None:
         if self._scouts and not self._scouts.done and at.spare(block) >= _COST:
-            self._scouts.advance(at.target, at.tuning.metric)
-            at.tuning.other_mode = self._scouts.found
+            # A learned map says little about far places, so scouts do without it.
+            tuning, target, given = at.tuning, at.target, at.tuning.request.mapping
+            target.lens.use(target.handle, given)
+            metric = tuning.metric if tuning.mapping is given else tuning.unmapped_metric
+            self._scouts.advance(target, metric)
+            target.lens.use(target.handle, tuning.mapping)
+            tuning.other_mode = self._scouts.found
 
-    def fit(self, at: Context, draws: Draws, peers: Sequence[Stage]) -> Array:
-        return draws.x.std(axis=0)
+    def fit(self, at: Context, draws: Draws, peers: Sequence[Stage]) -> Array | None:
+        if at.draw < _FIRST_DRAW or self._scouts or at.tuning.request.init == "none":
+            return None
+        return _unmapped(at, draws.x, draws.values).std(axis=0)
 
-    def adopt(self, at: Context, spread: Array) -> None:
-        if at.draw >= _FIRST_DRAW and not self._scouts and at.tuning.request.init == "auto":
-            self._scouts = Scouts(at.tuning.origin, at.position.x.copy(), spread, at.rng)
+    def adopt(self, at: Context, spread: Array | None) -> None:
+        if spread is not None:
+            x = _unmapped(at, at.position.x[None], at.position.values[None])[0].copy()
+            self._scouts = Scouts(at.tuning.origin, x, spread, at.rng)
+
+
+def _unmapped(at: Context, x: Array, values: Array) -> Array:
+    learned = at.tuning.mapping is not at.tuning.request.mapping
+    return recast(x, values, at.tuning.mapping, None)[0] if learned else x
 
 
 class _Spent(Exception):

@@ -31,7 +31,6 @@ class Whitening(Stage):
     def adopt(self, at: Context, lesson: tuple[Metric, NDArray[np.intp]]) -> None:
         """Take the fit, or if the user fixed the metric, learn from it how wide the target is."""
         tuning, before = at.tuning, at.tuning.metric
-        tuning.fallback = tuning.kernel()
         fitted, tuning.watched = lesson
         if tuning.request.metric_kind:
             tuning.metric = fitted

@@ -1,0 +1,226 @@
+"""Reading from a log-density's graph which coordinates are scales, and the law of the rest."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.ops import view_op
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_hug.compilation import internals
+from pymc_hug.compilation.interpreter import Interpreter, name_of
+from pymc_hug.compilation.tracing import Opaque, Scaling, Tracer
+from pymc_hug.kernels.jit import Array
+from pymc_hug.maps.builder import ONE
+from pymc_hug.maps.forms import Form
+from pymc_hug.maps.structure import Piece, Structure
+
+_PASSES = 4  # Each finds the scales that multiply what the last one made linear.
+_FEW = 32  # noise levels, each of which multiplies the size of a map
+_LAPLACE = -0.35  # -|z| is near this times z², between its variance and its information
+_CHUNK = 200_000  # numbers in the largest array while slopes are evaluated
+# Nanoseconds: for a call, for a term that cannot be read, and for each entry of an Op's result.
+_CALL, UNREAD_COST, _CHEAP, _DEAR = 300, 50_000, 0.5, 12
+_ARITHMETIC = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Switch", "Second", "Cast", "Abs"}
+
+
+class Reading:
+    """The graph of `lp` at a `point`, which has a value for `variables` and all other inputs.
+
+    Attributes
+    ----------
+    cost
+        About the nanoseconds of a gradient. A clock would make seeded runs differ.
+    """
+
+    def __init__(self, lp: Any, variables: Sequence[Any], point: Mapping[Any, Any]) -> None:
+        self._variables, self._point, terms = variables, point, _terms(_plain(lp))
+        self._terms = [term for term in terms if all(map(_is_readable, toposort([term])))]
+        self._numbers = Interpreter(list(point), self._terms).everything(*point.values())
+        self._unread = len(terms) - len(self._terms)
+        costs = (_cost(node, self._numbers) for node in toposort(self._terms))
+        self.cost = _CALL + UNREAD_COST * self._unread + sum(costs)
+
+    def structure(self, fixed: np.ndarray) -> Structure:
+        """The coordinates that are marked `fixed` are treated as scales, and so never mapped."""
+        given = (self._terms, self._variables, self._point, self._numbers)
+        return _structure(*given, fixed.copy(), complete=not self._unread)
+
+
+def _structure(
+    readable: Sequence[Any],
+    variables: Sequence[Any],
+    point: Mapping[Any, Any],
+    numbers: dict[Any, Any],
+    scales: np.ndarray,
+    complete: bool,
+) -> Structure:
+    nodes, scaled = list(toposort(readable)), np.zeros_like(scales)
+    sizes = np.cumsum([0, *(np.size(point[variable]) for variable in variables)])
+    for attempt in range(_PASSES):
+        tracer = Tracer(scales.size, numbers)
+        for variable, start, stop in zip(variables, sizes, sizes[1:], strict=False):
+            number = (1 + np.arange(start, stop)).reshape(np.shape(point[variable]))
+            own = scales[number - 1]
+            tracer.traced[variable] = Form.of(1.0, np.where(own, number, ONE), number * ~own)
+        with np.errstate(all="ignore"):
+            for node in nodes:
+                tracer.visit(node)
+        if attempt == _PASSES - 1 or not _promote(tracer.scalings, scales, scaled):
+            break
+
+    pieces, opaque = [], []
+    for term in readable:
+        if isinstance(value := tracer.traced.get(term), Form):
+            pieces += _pieces(tracer, value, None)
+        elif isinstance(value, Opaque):
+            opaque.append(term)
+    slopes = _Slopes(tracer, opaque, variables, point, numbers) if opaque else None
+    first = 0
+    for form in slopes.forms if slopes else ():
+        quadratic = form.atom.max(initial=0) > scales.size
+        owner = first + np.arange(form.size)
+        pieces += _pieces(tracer, form, owner) if quadratic else [Piece(form, None, owner)]
+        first += form.size
+    return Structure(tracer.scales.builder, pieces, slopes, scales, complete)
+
+
+def _plain(lp: Any) -> Any:
+    """`lp` without checks, and with the Ops that only wrap a graph opened up."""
+    new: dict[Any, Any] = {}
+    for node in toposort([lp]):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        if isinstance(node.op, CheckAndRaise):
+            results = inputs[:1]
+        elif (results := internals.inlined(node.op, inputs)) is not None:
+            results = list(map(_plain, results))
+        else:
+            results = node.clone_with_new_inputs(inputs, strict=False).outputs
+        new.update(zip(node.outputs, results, strict=True))
+    return new.get(lp, lp)
+
+
+def _terms(total: Any) -> list[Any]:
+    """Scalars that add up to `total`."""
+    name = name_of(total.owner.op) if total.owner else ""
+    if (
+        name == "Sum"
+        and (inner := total.owner.inputs[0].owner)
+        and name_of(inner.op) == "MakeVector"
+    ):
+        return [term for part in inner.inputs for term in _terms(part)]
+    return (
+        [term for part in total.owner.inputs for term in _terms(part)] if name == "Add" else [total]
+    )
+
+
+def _is_readable(node: Any) -> bool:
+    """Loops are too slow to interpret, and a user's own Op may be slower."""
+    op = getattr(node.op, "core_op", node.op)
+    ours = type(op).__module__.partition(".")[0] in ("pytensor", "pymc")
+    return (
+        ours
+        and not hasattr(op, "fgraph")
+        and name_of(op) not in ("FromFunctionOp", "DifferentialEquation")
+    )
+
+
+def _promote(scalings: Sequence[Scaling], scales: np.ndarray, scaled: np.ndarray) -> bool:
+    """Mark new scales, and say whether there were any.
+
+    In a prior, which has no more entries than coordinates, every multiplier is one. In a
+    likelihood, only a few noise levels are, and never a field that has a scale of its own.
+    """
+    before = scales.sum()
+    priors = [s for s in scalings if s.entries <= s.scaled.size]
+    for scaling in priors:
+        scaled[scaling.scaled] = True
+        scales[scaling.scales] = True
+    for scaling in scalings:
+        if scaling.distinct <= _FEW or scaling.scales.size <= 2:
+            scales[scaling.scales] |= not scaled[scaling.scales].any()
+        elif scaling.scales.size <= _FEW and scaling.scaled.size <= 2 * _FEW:
+            scales[scaling.scales] |= (
+                not scaled[scaling.scales].any() and scaling.distinct <= _FEW**2
+            )
+    return bool(scales.sum() > before)
+
+
+def _pieces(tracer: Tracer, form: Form, owner: np.ndarray | None) -> list[Piece]:
+    """The terms of a quadratic form, as products of linear ones."""
+    times, d = tracer.scales.times, tracer.scales.builder.inputs.size
+    pieces = []
+    if (linear := form.only((form.atom > 0) & (form.atom <= d))).row.size:
+        # Row by row, so that no row is wide.
+        left = Form.of(linear.weight, linear.feature, linear.atom)
+        pieces.append((left, Form.of(np.ones(left.size)), linear.row))
+    for first, left, right in tracer.products:
+        part = form.only((form.atom >= first) & (form.atom < first + left.size))
+        if part.row.size:
+            left = times(Form.of(part.weight, part.feature), left.take(part.atom - first))
+            right = right.take(part.atom - first) if right else times(Form.of(_LAPLACE), left)
+            pieces.append((left, right, part.row))
+    return [Piece(a, b, None if owner is None else owner[row]) for a, b, row in pieces]
+
+
+class _Slopes:
+    """The derivatives of opaque terms in the `forms` that they are functions of."""
+
+    def __init__(
+        self,
+        tracer: Tracer,
+        terms: Sequence[Any],
+        variables: Sequence[Any],
+        point: Mapping[Any, Any],
+        numbers: Mapping[Any, Any],
+    ) -> None:
+        uses, new, marks = set(tracer.uses), {}, {}
+        for node in toposort(terms):
+            inputs = [new.get(variable, variable) for variable in node.inputs]
+            for i, variable in enumerate(node.inputs):
+                if (node, i) in uses:  # The mark keeps these uses apart from the linear ones.
+                    if variable not in marks:
+                        marks[variable] = view_op(inputs[i])
+                    inputs[i] = marks[variable]
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
+        total = pt.add(*(new[term] for term in terms), 0.0)
+        options: Any = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
+        slopes: Any = pytensor.grad(total, list(marks.values()), **options)
+        found = {v: slope for v, slope in zip(marks, slopes, strict=True) if slope is not None}
+        self.forms: list[Any] = [tracer.traced[variable] for variable in found]
+        self._shapes = [np.shape(point[variable]) for variable in variables]
+        self._others = {v: value for v, value in point.items() if v not in variables}
+        rows = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in variables]
+        self._dtypes = [v.dtype for v in variables]
+        batched = vectorize_graph(list(found.values()), dict(zip(variables, rows, strict=True)))
+        self._function = Interpreter([*rows, *self._others], batched)
+        self._chunk = max(1, _CHUNK // max(getattr(v, "size", 1) for v in numbers.values()))
+
+    def __call__(self, x: Array) -> Array:
+        stops = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1]
+        chunks = []
+        for rows in np.split(x, range(self._chunk, len(x), self._chunk)):
+            parts = zip(np.split(rows, stops, axis=1), self._shapes, self._dtypes, strict=True)
+            inputs = [part.reshape(len(rows), *shape).astype(dtype) for part, shape, dtype in parts]
+            slopes = self._function(*inputs, *self._others.values())
+            columns = [
+                np.broadcast_to(slope, (len(rows), *form.shape)).reshape(len(rows), -1)
+                for slope, form in zip(slopes, self.forms, strict=True)
+            ]
+            chunks.append(np.hstack([np.empty((len(rows), 0)), *columns]))
+        return np.vstack(chunks)
+
+
+def _cost(node: Any, numbers: Mapping[Any, Any]) -> float:
+    name, size = name_of(node.op), getattr(numbers[node.outputs[0]], "size", 1)
+    if name in ("Dot", "StructuredDot"):
+        return _CHEAP * max(numbers[variable].size for variable in node.inputs)
+    if name in ("Cholesky", "SolveTriangular", "Solve", "CholeskySolve"):
+        return 3 * _CALL + _CHEAP * size * numbers[node.inputs[0]].shape[-1]
+    dear = isinstance(node.op, Elemwise) and name not in _ARITHMETIC | {"Pow"}
+    return size * (_DEAR if dear and node.outputs[0].dtype.startswith("float") else _CHEAP)

@@ -1,0 +1,1 @@
+"""Changes of coordinates, as straight-line programs that one kernel runs. Knows no PyMC."""
