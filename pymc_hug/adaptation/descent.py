@@ -34,7 +34,7 @@ class Descent:
             slope = np.abs(position.values[layout.gradient(position.x.size)])
             metric = diagonal(np.clip(slope, 1.0, 1e100) ** -0.5)
         self.metric, self._kind = metric, kind
-        self.step_size, self.done, self.noise = 0.1, False, np.empty((2, 0))
+        self.step_size, self.done = 0.1, False
         self._window = Window(max(_WINDOWS))
         self._n_windows = 0
 
@@ -50,11 +50,11 @@ class Descent:
             quarter = math.ceil(rng.uniform(1.0, 2.0) / self.step_size)
             longest = min(_LONGEST, int(limit - handle[CALLS]))
             n_steps = min(quarter, longest) if len(self._window) % 2 else longest
-            x, values, _ = position
-            rates.append(leapfrog(handle, x, values, self.metric[:], self.step_size, n_steps, rng))
+            x, values = position.x, position.values
+            rates.append(leapfrog(handle, position, self.metric, self.step_size, n_steps, rng))
             factor = 0.25 if rates[-1] < 1e-9 else math.exp(1.5 * (rates[-1] - _ACCEPTANCE))
             self.step_size = min(max(self.step_size * factor, 1e-100), 1.0 if self._kind else 1e100)
-            self._window.add(x[None].copy(), values[None, : layout.size(x.size, 0)].copy())
+            self._window.add(x[None].copy(), values[None].copy())
             if len(self._window) == _WINDOWS[min(self._n_windows, len(_WINDOWS) - 1)]:
                 self._close_window(target.periods)
         return float(np.mean(rates)) if rates else 0.0

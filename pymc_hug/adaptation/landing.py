@@ -2,106 +2,105 @@
 
 import numpy as np
 
+from pymc_hug.adaptation import views
 from pymc_hug.adaptation.descent import Descent
-from pymc_hug.adaptation.noise import first_step_size, probe_noise, pull, split
-from pymc_hug.adaptation.request import Request
+from pymc_hug.adaptation.following import Following
 from pymc_hug.adaptation.starts import disperse
+from pymc_hug.adaptation.survey import Damped, Linear
 from pymc_hug.adaptation.target import Target
 from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.metric import diagonal
-from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
+from pymc_hug.kernels.pointer import CALLS, evaluate
 
 _ATTEMPTS, _ITERATIONS = 10, 300
-_ARRIVED = 1.5  # noise deviations, about as far off as a real draw is
-
-
-class ManifoldError(ValueError):
-    """The constraints do not describe a manifold that the posterior lies near."""
+_ARRIVED = 1.5  # deviations in each direction, about as far off as a real draw is
+_OUTLIER = 5.0  # deviations in one constraint
+_POOR_FIT = 3.0  # noise deviations, as a root mean square; a better fit is worth looking for
+_STALLED = 1e30  # damping
 
 
 class Landing:
     """Levenberg-Marquardt steps that raise ℓ, until the constraints no longer pull.
 
-    It stops there, short of any mode. A `Descent` goes first, to find the scales and the
-    bulk of all that the constraints leave free. An attempt that stalls is followed by one from
-    a new start.
+    It stops there, short of any mode. A `Descent` goes first, to find the scales and the bulk of
+    all that the constraints leave free. An attempt that stalls or fits poorly is followed by one
+    from a new start, and the best is kept.
     """
 
-    def __init__(self, request: Request, descent: Descent, noise: Array, origin: Array) -> None:
-        self.metric, self.noise = descent.metric, noise
-        self._request, self._descent, self._origin = request, descent, origin
-        self.step_size, self.done = 0.5, False
+    def __init__(self, following: Following, descent: Descent, origin: Array) -> None:
+        self.metric, self.step_size, self.done = descent.metric, 0.5, False
+        self._following, self._descent, self._origin = following, descent, origin
         self._damping, self._attempt, self._iteration = 1.0, 1, 0
-        self._nearest = np.inf
+        self._here: Linear | None = None
+        self._best: Position | None = None
 
     def advance(
         self, target: Target, position: Position, rng: np.random.Generator, budget: int
     ) -> float:
         """Spend one draw, and return the share of steps that were taken."""
-        handle = target.handle
-        limit, taken = handle[CALLS] + budget, []
-        while handle[CALLS] + 2 <= limit and not self.done:
+        handle, taken = target.handle, []
+        # The last iteration is followed by a choice of view, which costs as much again.
+        limit, cost = handle[CALLS] + budget, 4 * self._following.cost(position.x.size) + 2
+        while not self.done and (handle[CALLS] + cost <= limit or not taken):
             if not self._descent.done:
                 taken.append(self._descent.advance(target, position, rng, limit - handle[CALLS]))
                 self.metric = self._descent.metric
-            elif self._iteration < _ITERATIONS and self._damping < 1e40:
-                with np.errstate(all="ignore"):
-                    taken.append(self._iterate(handle, position))
             else:
-                self._restart(handle, position, rng, int(limit - handle[CALLS]))
-        return float(np.mean(taken)) if taken else 0.0
+                with one_thread(), np.errstate(all="ignore"):
+                    taken.append(self._iterate(target, position, rng, int(limit - handle[CALLS])))
+        return float(np.mean(taken))
 
-    @one_thread()
-    def _iterate(self, handle: Handle, position: Position) -> bool:
+    def _iterate(
+        self, target: Target, position: Position, rng: np.random.Generator, spare: int
+    ) -> bool:
+        following, scale, arrived = self._following, np.sqrt(self.metric.variances()), False
         self._iteration += 1
-        if self._request.noise is None:
-            self.noise = probe_noise(handle, position, self.metric)
-        self._nearest = min(self._nearest, pull(position.values, self.metric, self.noise))
-        if self._nearest < _ARRIVED:
-            self._finish(position)
+        if self._here is None and (here := following.linearise(target, position.x, scale)):
+            following.probe(target, position.x, here, scale)
+            self._here, arrived = here, self._has_arrived(here, scale)
+        target.follow(views.NOTHING)
+        if (
+            not (here := self._here)
+            or arrived
+            or self._iteration > _ITERATIONS
+            or self._damping > _STALLED
+        ):
+            self._end_attempt(target, position, rng, spare, arrived)
             return True
-        gradient, _, jacobian = split(position.values, self.metric)
-        _, strengths, normals = np.linalg.svd(jacobian / self.noise[1, :, None], False)
-        across = normals @ gradient
-        step = (gradient - across @ normals) / self._damping
-        step += across / (strengths**2 + self._damping) @ normals
-        x, values = position.x + self.metric.times(step), np.empty_like(position.values)
-        if better := evaluate(handle, x, values) and values[0] > position.values[0]:
-            position.x[:], position.values[:] = x, values
+        step = Damped(following.whitened(here, scale), self._damping).step(here.gradient * scale)
+        x, values = position.x + scale * step, np.empty_like(position.values)
+        if better := evaluate(target.handle, x, values) and values[0] > position.values[0]:
+            position.x[:], position.values[:], self._here = x, values, None
         self._damping = max(self._damping / 3, 1e-12) if better else self._damping * 4
         return bool(better)
 
-    def _finish(self, position: Position) -> None:
-        if self._request.metric_kind:
-            # The descent saw only the width across the manifold. Draws soon narrow a scale
-            # that is too wide, but take long to widen one, so err on the wide side.
-            held = split(position.values, self.metric)[2].any(axis=0)
-            self.metric = diagonal(np.maximum(self.metric.scale, held))
-        self.step_size, self.done = first_step_size(position.values, self.metric, self.noise), True
+    def _has_arrived(self, here: Linear, scale: Array) -> bool:
+        gradient = here.gradient * scale
+        gain = gradient @ Damped(self._following.whitened(here, scale), 1.0).step(gradient)
+        worst = np.abs(self._following.pull(here, scale)).max()
+        return bool(gain < _ARRIVED**2 * (scale.size + 2) and worst < _OUTLIER)
 
-    def _restart(
-        self, handle: Handle, position: Position, rng: np.random.Generator, tries: int
+    def _end_attempt(
+        self,
+        target: Target,
+        position: Position,
+        rng: np.random.Generator,
+        spare: int,
+        arrived: bool,
     ) -> None:
-        if self._attempt == _ATTEMPTS:
-            raise ManifoldError(self._failure(position))
-        start = Position(self._origin.copy(), position.values.copy(), position.climb)
-        if disperse(handle, start, rng, tries):
-            position.x[:], position.values[:] = start.x, start.values
-        self._damping, self._attempt, self._iteration = 1.0, self._attempt + 1, 0
-
-    def _failure(self, position: Position) -> str:
-        opening = f"ManifoldHug could not find the manifold from {_ATTEMPTS} starts: "
-        if self._nearest < np.inf:
-            return (
-                f"{opening}the constraints stayed {self._nearest:.3g} noise deviations from being "
-                "met. Check that the model can reproduce the observations, give initvals nearer "
-                "to a solution, or use HugHop."
+        if self._best is None or position.values[0] > self._best.values[0]:
+            self._best = position.copy()
+        if arrived and self._here:
+            centre, deviation = self._following.noise
+            self.done = bool(np.mean(((self._here.f - centre) / deviation) ** 2) < _POOR_FIT**2)
+        if not self.done:
+            self.done = self._attempt == _ATTEMPTS
+            start = (
+                self._best
+                if self.done
+                else Position(self._origin.copy(), position.values.copy(), position.climb)
             )
-        idle = np.flatnonzero(~split(position.values, self.metric)[2].any(axis=1))
-        return (
-            f"{opening}the constraints' Jacobian was rank-deficient throughout"
-            + (f" (entries {idle.tolist()} do not vary)" if idle.size else "")
-            + ". Remove constraints that repeat others or cannot change, or use HugHop."
-        )
+            if self.done or disperse(target.handle, start, rng, max(1, spare // 2)):
+                position.x[:], position.values[:] = start.x, start.values
+        self._damping, self._attempt, self._iteration, self._here = 1.0, self._attempt + 1, 0, None

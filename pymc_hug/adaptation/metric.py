@@ -61,7 +61,7 @@ def fit_along(kind: str, x: Array, jacobian: Array, previous: Metric, rough: boo
     """
     fitted = fit("diag" if rough else kind, x, None, previous)
     # Nor is an axis worth shrinking as far as it is normal: that would only sharpen the bends.
-    normals = np.linalg.qr((jacobian * fitted.scale).T)[0]
+    normals = np.linalg.qr((jacobian * fitted.scale).T)[0] if fitted.stretch.size else x[:0].T
     tangent = np.maximum(1 - np.sum((fitted.directions @ normals) ** 2, axis=1), 1e-30) ** 0.5
     stretch = np.minimum(fitted.stretch / tangent, np.maximum(fitted.stretch, 1.0))
     keep = np.abs(np.log(stretch)) > _SMALLEST_LOG_STRETCH

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from pymc_hug.kernels.jit import Array
 
@@ -24,8 +23,15 @@ def unwrapped(draws: Array, periods: Array) -> Array:
 
 def features(draws: Array) -> Array:
     """Normal scores of the columns and of their folded values, as ArviZ's diagnostics use."""
-    both = np.hstack([draws, np.abs(draws - np.median(draws, axis=0))])
-    return ndtri((rankdata(both, axis=0) - 0.5) / len(both))
+    both = np.vstack([draws.T, np.abs(draws - np.median(draws, axis=0)).T])
+    (rows, n), order = both.shape, np.argsort(both, axis=1)
+    row = np.arange(rows)[:, None]
+    # A value that repeats, as after a rejection, keeps the rank of its first time.
+    fresh = np.diff(both[row, order], axis=1, prepend=-np.inf) > 0
+    both[row, order] = ndtri((np.arange(n) + 0.5) / n)[
+        np.maximum.accumulate(fresh * np.arange(n), axis=1)
+    ]
+    return both.T
 
 
 def jump_ratio(draws: Array) -> Array:
@@ -43,17 +49,18 @@ def slowest(draws: Array) -> NDArray[np.intp]:
 
 
 def autocorrelation_time(series: Array) -> Array:
-    """The integrated autocorrelation time of each column.
+    """The integrated autocorrelation time of each column, for one chain or a stack of them.
 
     The sum stops where the correlations are lost in noise, and a geometric tail stands in
     for the rest. A constant column gets the length of the series.
     """
-    n = len(series)
-    power = np.abs(np.fft.rfft(series - series.mean(axis=0), 2 * n, axis=0)) ** 2
-    covariance = np.fft.irfft(power, axis=0)[: n // 2]
+    series = series.reshape(-1, *series.shape[-2:])
+    n, total = series.shape[1], series.shape[0] * series.shape[1]
+    spectrum = np.fft.rfft(series - series.mean(axis=1, keepdims=True), 2 * n, axis=1)
+    covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), axis=0)[: n // 2]
     moving = covariance[0] > 1e-9
     rho = covariance[1:] / np.where(moving, covariance[0], 1.0)
-    counted = np.logical_and.accumulate(rho > 1.5 / np.sqrt(n), axis=0)
+    counted = np.logical_and.accumulate(rho > 1.5 / np.sqrt(total), axis=0)
     first = np.clip(rho[0], 0.0, 1 - 1 / n)
     summed = 1 + 2 * np.sum(rho * counted, axis=0)
     return np.where(moving, np.maximum(summed, (1 + first) / (1 - first)), n)
@@ -65,7 +72,7 @@ def longest(times: Array, n: int) -> float:
     return max(1.0, times.max() * (1 - noise) / (1 + noise))
 
 
-def time_in_cycles(time: float, n_cycles: int) -> float:
+def time_in_cycles(time: float, n_cycles: float) -> float:
     """Convert an autocorrelation time in draws, taking the decay to be geometric."""
     rho = ((time - 1) / (time + 1)) ** (1 / n_cycles)
     return (1 + rho) / (1 - rho)

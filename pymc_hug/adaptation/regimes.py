@@ -2,27 +2,39 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pymc_hug.adaptation import metric as metrics
+from pymc_hug.adaptation import views
 from pymc_hug.adaptation.descent import Descent
+from pymc_hug.adaptation.following import Following
 from pymc_hug.adaptation.landing import Landing
-from pymc_hug.adaptation.noise import first_step_size, has_full_rank, probe_noise, pull
 from pymc_hug.adaptation.request import Request
+from pymc_hug.adaptation.target import Target
+from pymc_hug.adaptation.threads import one_thread
+from pymc_hug.adaptation.views import View
 from pymc_hug.adaptation.window import Draws
 from pymc_hug.kernels import layout
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric, diagonal
-from pymc_hug.kernels.pointer import Handle
 
 QUARTER_TURN = 1.9  # the duration that takes a standard normal to an independent point
 
 
+class Footing(NamedTuple):
+    """What the moves begin with."""
+
+    metric: Metric
+    step_size: float
+    view: View = views.NOTHING
+    noise: Array = np.empty((2, 0))
+
+
 class Regime(ABC):
-    """For `d` dimensions and `m` constraints. Lengths are in deviations of the posterior."""
+    """For `d` dimensions. Lengths are in deviations of the posterior."""
 
     name: ClassVar[str]
     largest_step: ClassVar[dict[int, float]]  # by order
@@ -31,8 +43,8 @@ class Regime(ABC):
     share: ClassVar[float]  # cycles in a draw, over the slowest autocorrelation time
     rough_after_approach: ClassVar[bool]  # whether the approach leaves the metric far off
 
-    def __init__(self, d: int, m: int) -> None:
-        self.d, self.m = d, m
+    def __init__(self, request: Request, d: int) -> None:
+        self._request, self.d = request, d
 
     @abstractmethod
     def hop_scales(self, periodic: bool) -> tuple[float, float]:
@@ -46,27 +58,20 @@ class Regime(ABC):
     def n_hops(self, n_midpoints: int, hops_per_bounce: float) -> int: ...
 
     @abstractmethod
-    def can_leave(self, position: Position) -> bool: ...
-
-    @abstractmethod
-    def is_far(self, handle: Handle, position: Position, request: Request) -> bool:
+    def is_far(self, target: Target, x: Array) -> bool:
         """Whether the start is further off than a chain could go with no tuning."""
 
     @abstractmethod
-    def first_noise(self, handle: Handle, position: Position, metric: Metric) -> Array: ...
-
-    @abstractmethod
-    def first_step_size(self, position: Position, metric: Metric, noise: Array) -> float: ...
-
-    @abstractmethod
-    def approach(
-        self, request: Request, position: Position, metric: Metric, noise: Array, origin: Array
-    ) -> Descent | Landing:
+    def approach(self, position: Position, origin: Array) -> Descent | Landing:
         """The way into the bulk."""
 
     @abstractmethod
+    def footing(self, target: Target, x: Array, approach: Descent | Landing | None) -> Footing:
+        """After the approach, or in place of one."""
+
+    @abstractmethod
     def fit_metric(
-        self, kind: str, draws: Draws, position: Position, previous: Metric, rough: bool
+        self, draws: Draws, position: Position, view: View, previous: Metric, rough: bool
     ) -> Metric: ...
 
 
@@ -88,27 +93,23 @@ class Free(Regime):
     def n_hops(self, n_midpoints: int, hops_per_bounce: float) -> int:
         return max(1, round(hops_per_bounce * n_midpoints))
 
-    def can_leave(self, position: Position) -> bool:
-        return True
-
-    def is_far(self, handle: Handle, position: Position, request: Request) -> bool:
+    def is_far(self, target: Target, x: Array) -> bool:
         return False
 
-    def first_noise(self, handle: Handle, position: Position, metric: Metric) -> Array:
-        return np.empty((2, 0))
+    def approach(self, position: Position, origin: Array) -> Descent:
+        return Descent(position, self._request.first_metric(self.d), self._request.metric_kind)
 
-    def first_step_size(self, position: Position, metric: Metric, noise: Array) -> float:
-        return 0.5
-
-    def approach(
-        self, request: Request, position: Position, metric: Metric, noise: Array, origin: Array
-    ) -> Descent:
-        return Descent(position, metric, request.metric_kind)
+    def footing(self, target: Target, x: Array, approach: Descent | Landing | None) -> Footing:
+        if approach:
+            return Footing(approach.metric, approach.step_size)
+        return Footing(self._request.first_metric(self.d), 0.5)
 
     def fit_metric(
-        self, kind: str, draws: Draws, position: Position, previous: Metric, rough: bool
+        self, draws: Draws, position: Position, view: View, previous: Metric, rough: bool
     ) -> Metric:
-        return metrics.fit(kind, draws.x, layout.columns(draws.values, self.d)[1], previous)
+        # Chains in different modes must not stretch the metric from one to the other.
+        x, gradients = map(draws.centred, (draws.x, draws.values[:, layout.gradient(self.d)]))
+        return metrics.fit(self._request.metric_kind or "diag", x, gradients, previous)
 
 
 class Thin(Regime):
@@ -119,6 +120,11 @@ class Thin(Regime):
     rough_after_approach = True
     _FAR = 10  # noise deviations, which no real draw is off by
 
+    def __init__(self, request: Request, target: Target, x: Array, m: int) -> None:
+        super().__init__(request, x.size)
+        self.following = Following(request, target, x, m)
+        self._n_noise_scales = target.noise_scales.size
+
     def hop_scales(self, periodic: bool) -> tuple[float, float]:
         return 1.0, 1.0  # which proposes the constraints afresh
 
@@ -126,37 +132,54 @@ class Thin(Regime):
         return 0.75
 
     def n_hops(self, n_midpoints: int, hops_per_bounce: float) -> int:
-        # A Gauss-Newton Hop renews the constraints in one go, so a few are enough.
-        return min(3, 1 + n_midpoints // 20)
+        # A Gauss-Newton Hop renews the constraints in one go, so a few are enough. An unknown
+        # noise takes a walk of them, each followed by a leap in its scale.
+        return min(3, 1 + n_midpoints // 20) + min(
+            8 * self._n_noise_scales, 2 + n_midpoints // 2
+        ) * bool(self._n_noise_scales)
 
-    def can_leave(self, position: Position) -> bool:
-        return has_full_rank(position.values, diagonal(np.ones(self.d)))
+    @one_thread()
+    def is_far(self, target: Target, x: Array) -> bool:
+        scale = np.sqrt(self._request.first_metric(self.d).variances())
+        if not (here := self.following.linearise(target, x, scale)):
+            return True
+        self.following.probe(target, x, here, scale)
+        if not here.jacobian.max() > here.jacobian.min() * (here.jacobian.min() < 0):
+            return True  # It is all zero, and shows no way to go.
+        return bool(np.abs(self.following.pull(here, scale)).max() > self._FAR)
 
-    def is_far(self, handle: Handle, position: Position, request: Request) -> bool:
-        metric, noise = request.first_metric(self.d), request.noise
-        noise = self.first_noise(handle, position, metric) if noise is None else noise
-        return pull(position.values, metric, noise) > self._FAR
+    def approach(self, position: Position, origin: Array) -> Landing:
+        request = self._request
+        descent = Descent(position, request.first_metric(self.d), request.metric_kind and "diag")
+        return Landing(self.following, descent, origin)
 
-    def first_noise(self, handle: Handle, position: Position, metric: Metric) -> Array:
-        return probe_noise(handle, position, metric)
-
-    def first_step_size(self, position: Position, metric: Metric, noise: Array) -> float:
-        return first_step_size(position.values, metric, noise)
-
-    def approach(
-        self, request: Request, position: Position, metric: Metric, noise: Array, origin: Array
-    ) -> Landing:
-        descent = Descent(position, metric, request.metric_kind and "diag")
-        return Landing(request, descent, noise, origin)
+    @one_thread()
+    def footing(self, target: Target, x: Array, approach: Descent | Landing | None) -> Footing:
+        following = self.following
+        metric = approach.metric if approach else self._request.first_metric(self.d)
+        scale = np.sqrt(metric.variances())
+        if not (here := following.linearise(target, x, scale)):
+            raise ValueError(
+                "ManifoldHug cannot start, because a constraint or its Jacobian is not finite where "
+                "the log-density is. Give other initvals or other constraints."
+            )
+        following.probe(target, x, here, scale)
+        if approach and self._request.metric_kind:
+            metric = diagonal(scale := following.widened(here, x, scale))
+        view, noise, sharpness = following.choose(here, scale)
+        # A step leaves a manifold of curvature one by about its square, which the noise must cover.
+        return Footing(metric, 0.5 / max(1.0, sharpness) ** 0.5, view, noise)
 
     def fit_metric(
-        self, kind: str, draws: Draws, position: Position, previous: Metric, rough: bool
+        self, draws: Draws, position: Position, view: View, previous: Metric, rough: bool
     ) -> Metric:
-        jacobian = layout.columns(position.values, self.d)[3]
+        kind = "diag" if self.following.is_sparse else self._request.metric_kind or "diag"
+        jacobian = view.matrix(position.values[layout.jacobian(self.d, view.rank)], self.d)
         return metrics.fit_along(kind, draws.x, jacobian, previous, rough)
 
 
-def regime_of(position: Position) -> Regime:
-    d = position.x.size
-    m = layout.n_constraints(position.values, d)
-    return Thin(d, m) if m else Free(d, 0)
+def regime_of(request: Request, target: Target, x: Array) -> Regime:
+    blob = not isinstance(request.rank, str) and not np.any(request.rank)
+    if blob or not (m := target.count_constraints(x)):
+        return Free(request, x.size)
+    return Thin(request, target, x, m)

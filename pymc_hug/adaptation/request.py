@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.maps.program import Map
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric, diagonal
+from pymc_hug.maps.program import Map
 
 
 class Request(NamedTuple):
@@ -24,7 +24,9 @@ class Request(NamedTuple):
     order: int | None
     metric: Metric | str
     reparameterize: Map | str
+    rank: Array | int | str
     noise: Array | None
+    n_leaps: int | None
     init: str
     budget: int  # evaluations per draw, less one that is kept for reloading the point
 
@@ -37,6 +39,12 @@ class Request(NamedTuple):
     def mapping(self) -> Map | None:
         """The map that was given."""
         return self.reparameterize if isinstance(self.reparameterize, Map) else None
+
+    @property
+    def pinned(self) -> bool:
+        """Whether a setting refers to the model's own coordinates and to all its constraints."""
+        fixed = not self.metric_kind or self.metric == "identity" or self.noise is not None
+        return bool(fixed or self.step_size or self.init == "none")
 
     def first_metric(self, d: int) -> Metric:
         return self.metric if isinstance(self.metric, Metric) else diagonal(np.ones(d))

@@ -16,10 +16,12 @@ from pymc_hug.adaptation.stages.balance import Balance
 from pymc_hug.adaptation.stages.base import Stage
 from pymc_hug.adaptation.stages.coordinates import Coordinates
 from pymc_hug.adaptation.stages.fallback import Fallback
+from pymc_hug.adaptation.stages.leaps import Leaps
 from pymc_hug.adaptation.stages.lengths import Lengths
 from pymc_hug.adaptation.stages.modes import Modes
 from pymc_hug.adaptation.stages.noise import Noise
 from pymc_hug.adaptation.stages.order import Order
+from pymc_hug.adaptation.stages.rank import Rank
 from pymc_hug.adaptation.stages.sizes import Sizes
 from pymc_hug.adaptation.stages.whitening import Whitening
 
@@ -28,10 +30,12 @@ STAGES: tuple[tuple[type[Stage], str, str], ...] = (
     (Lengths, "free thin", "trial"),
     (Balance, "free thin", "short measure"),
     (Order, "thin", "rough short trial"),
+    (Leaps, "thin", "rough short measure"),
     (Fallback, "free thin", "rough short measure"),
     (Coordinates, "free", "short measure"),
     (Whitening, "free thin", "rough short measure"),
     (Noise, "thin", "short measure"),
+    (Rank, "thin", "rough short measure"),
     (Sizes, "free thin", "rough short measure"),
     (Modes, "free", "rough short measure"),
 )
@@ -41,7 +45,9 @@ _SHORT = 20  # draws in the shortest window, and in each rough one
 _LONG = 80  # draws in the shortest window with a trial
 _IN_THE_BULK = 240  # Earlier windows may predate the bulk, so later fits do not reuse them.
 _FORGOTTEN = 0.4  # of a later window's draws
-_SETTLING = 15  # draws that the step size needs after a new metric
+_LARGEST_BLOCK = 8  # draws with the same settings, which then cost the stages little
+_BLOCKS, _TRIAL_BLOCKS = 10, 50  # the least in a phase, for a step size; and for a trial, in all
+SETTLING = 15  # draws that the step size needs after a new metric
 
 
 class Phase(NamedTuple):
@@ -50,9 +56,17 @@ class Phase(NamedTuple):
     end: int
     forget: float  # the share of the kept draws to drop at its end
 
+    def block_size(self, n_chains: int) -> int:
+        length = (self.end - self.start) // (1 if self.name in ("rough", "short") else 2)
+        size = min(
+            length // _BLOCKS,
+            length * n_chains // _TRIAL_BLOCKS if self.name == "trial" else length,
+        )
+        return max(1, min(size, _LARGEST_BLOCK))
+
     def is_settling(self, draw: int) -> bool:
         """Whether the step size may not yet suit the metric that opened this window."""
-        return draw - self.start < min(_SETTLING, draw // 10)
+        return draw - self.start < min(SETTLING, draw // 10)
 
 
 def window(start: int, rough: bool) -> list[Phase]:

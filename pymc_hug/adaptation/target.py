@@ -5,10 +5,11 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_hug.maps.lens import Lens
-from pymc_hug.maps.structure import Structure
+from pymc_hug.adaptation.views import View
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.pointer import Handle
+from pymc_hug.maps.lens import Lens
+from pymc_hug.maps.structure import Structure
 
 
 class Target(Protocol):
@@ -17,6 +18,10 @@ class Target(Protocol):
     periods: Array  # for each coordinate, the shift that changes nothing, or zero
     sizes: NDArray[np.int64]  # and the size of its variable
     lens: Lens
+    noise_scales: NDArray[np.int64]  # the coordinates that set the noise of the constraints alone
+    standardised: bool  # Each constraint is a residual over its scale,
+    gaussian: bool  # and that is a standard normal.
+    coarseness: float  # how much longer than in float64 a finite difference must be
 
     @property
     def handle(self) -> Handle: ...
@@ -26,6 +31,11 @@ class Target(Protocol):
 
     def structure(self) -> Structure | None:
         """What the model's graph shows of its form."""
+
+    def count_constraints(self, x: Array) -> int: ...
+
+    def follow(self, view: View) -> None:
+        """Set what the function returns after [ℓ, ∇ℓ]."""
 
     def evaluate(self, x: Array) -> Array:
         """The function's output, or one NaN if it raised."""

@@ -1,16 +1,17 @@
 """One chain's way through the schedule, which may be stopped after any draw."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.adaptation import schedule
-from pymc_hug.adaptation.regimes import Regime
+from pymc_hug.adaptation import schedule, views
+from pymc_hug.adaptation.regimes import Free, Regime
 from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.stages.base import Context
 from pymc_hug.adaptation.target import Target
-from pymc_hug.adaptation.tuning import Frozen, Tuning
+from pymc_hug.adaptation.tuning import Choice, Frozen, Tuning
 from pymc_hug.adaptation.window import Draws, Window, capacity
 from pymc_hug.kernels import cycles, layout
 from pymc_hug.kernels.cycles import Block, Kernel, Position
@@ -28,101 +29,166 @@ class Walker(NamedTuple):
     rng: np.random.Generator
 
 
+class Plan(NamedTuple):
+    """A block in the making."""
+
+    kernel: Kernel
+    choice: Choice | None
+    end: int
+    parts: list[Block]
+
+
 class Warmup:
     """Tuning from the walker's position. `origin` is where it stood before dispersal."""
 
     def __init__(self, request: Request, regime: Regime, walker: Walker, origin: Array) -> None:
-        target, position, _ = walker
-        self.tuning = tuning = Tuning(request, regime, origin, bool(target.periods.any()))
-        if request.noise is None:
-            tuning.noise = regime.first_noise(target.handle, position, tuning.metric)
-        else:
-            tuning.noise = request.noise
-        self._approach = None
-        if request.init == "auto":
-            self._approach = regime.approach(request, position, tuning.metric, tuning.noise, origin)
-            tuning.rough = regime.rough_after_approach
-        else:
-            tuning.begin(regime.first_step_size(position, tuning.metric, tuning.noise))
+        self.draw, self._company = 0, (0, 1)
+        self.settled = False  # whether the last long window changed little
+        self._enter(request, regime, walker, origin)
+
+    def _enter(self, request: Request, regime: Regime, walker: Walker, origin: Array) -> None:
+        self.tuning = Tuning(request, regime, origin, walker.target)
         self._stages = [
             (stage(), phases.split())
             for stage, regimes, phases in schedule.STAGES
             if regime.name in regimes.split()
         ]
         rows = capacity(regime.d)
-        self._window = Window(max(rows, 2 * regime.d) if request.metric_kind == "dense" else rows)
-        self._draw = 0
-        self._open(walker, schedule.window(0, tuning.rough))
+        self.window = Window(max(rows, 2 * regime.d) if request.metric_kind == "dense" else rows)
+        self._phases: list[schedule.Phase] = []
+        self._plan: Plan | None = None
+        walker.target.follow(views.NOTHING)
+        self._approach = (
+            regime.approach(walker.position, origin) if request.init == "auto" else None
+        )
+        if not self._approach:
+            self._land(walker)
+
+    def _land(self, walker: Walker) -> None:
+        """End the approach, wherever it has got to."""
+        tuning, approach, self._approach = self.tuning, self._approach, None
+        footing = tuning.regime.footing(walker.target, walker.position.x, approach)
+        tuning.metric, tuning.rough = (
+            footing.metric,
+            not approach or tuning.regime.rough_after_approach,
+        )
+        tuning.begin(footing.step_size)
+        if footing.view.rank:
+            self._context(walker).follow(footing.view, footing.noise)
+        self._give_up_constraints(walker)
+
+    def _give_up_constraints(self, walker: Walker) -> None:
+        """If there are none left to follow, the posterior is a blob."""
+        tuning = self.tuning
+        if tuning.regime.name == "thin" and not tuning.view.rank:
+            self._enter(
+                tuning.request, Free(tuning.request, tuning.regime.d), walker, tuning.origin
+            )
 
     @property
     def due(self) -> bool:
-        """Whether the phase is over, so that `learn` must come before the next draw."""
-        return not self._approach and self._draw >= self._phases[0].end
+        """Whether the phase or the approach is over, so that `learn` must come next."""
+        return not self._approach and (not self._phases or self.draw >= self._phases[0].end)
 
-    def freeze(self) -> Frozen:
+    @property
+    def phase(self) -> schedule.Phase | None:
+        return self._phases[0] if self._phases else None
+
+    def restart(self, walker: Walker, x: Array, donor: "Warmup") -> bool:
+        """Go on from `x`, one of the donor's draws, and say whether that was possible."""
+        if donor.tuning.mapping is not self.tuning.mapping:
+            return False
+        if not np.isfinite(values := walker.target.evaluate(x)).all():
+            return False
+        walker.position.x[:], walker.position.values = x, values
+        self.window = copy.deepcopy(donor.window)
+        self.tuning.begin(donor.tuning.step_size[2].value(True))
+        return True
+
+    def freeze(self, walker: Walker) -> Frozen:
         """What to sample with if tuning ends now."""
-        settling = self._phases[0].is_settling(self._draw)
+        while self._approach:
+            self._land(walker)
+        settling = self._phases and self._phases[0].is_settling(self.draw)
         return (settling and self.tuning.fallback) or self.tuning.frozen()
 
-    def advance(self, walker: Walker, moved: bool) -> Block:
-        """Make one draw. `moved` says that another step has changed the target since the last."""
+    def advance(self, walker: Walker, most: int, moved: bool) -> Block:
+        """Make up to `most` draws. `moved` says that another step has changed the target."""
         (target, position, rng), tuning = walker, self.tuning
         budget = tuning.request.budget + 1 - int(target.handle[CALLS])
-        self._draw += 1
         if approach := self._approach:
+            self.draw += 1
             rate = approach.advance(target, position, rng, budget)
-            tuning.metric, tuning.noise = approach.metric, approach.noise
             tuning.begin(approach.step_size)
+            block = cycles.at_rest(position, tuning.settings(True)[0], rate)
             if approach.done:
-                self._approach = None
-                self._open(walker, schedule.window(self._draw, tuning.rough))
-            return cycles.at_rest(position, tuning.settings(True)[0], rate)
+                self._land(walker)
+            return block
 
-        at = self._context(walker)
+        plan = self._plan = self._plan or self._new_plan(walker, budget, moved)
+        n_draws, n_cycles = min(most, plan.end - self.draw), plan.kernel.settings.n_cycles
+        self.draw += n_draws
+        if n_cycles == 0:
+            self._plan = None
+            return cycles.at_rest(position, plan.kernel.settings)
+        # A path with gaps would not join up.
+        steps = n_draws * n_cycles if n_cycles <= _PATH else _PATH * (not plan.parts)
+        wanted = moved or (plan.choice and not plan.choice.order)
+        n_values = layout.size(tuning.regime.d, tuning.view.rank)
+        part = cycles.run(
+            target.handle, position, plan.kernel, rng, n_draws, n_values, 1 + steps if wanted else 0
+        )
+        plan.parts.append(part)
+        if self.draw == plan.end:
+            block, self._plan = Block.joined(plan.parts), None
+            self.window.add(block.x, block.values[:, : layout.size(tuning.regime.d, 0)])
+            at = self._context(walker)._replace(
+                choice=plan.choice, moved=moved and len(block.x) == 1
+            )
+            for stage, _ in self._stages:
+                stage.observe(at, block)
+        return part
+
+    def _new_plan(self, walker: Walker, budget: int, moved: bool) -> Plan:
+        tuning, at, phase = self.tuning, self._context(walker), self._phases[0]
         # A later stage has the first say.
         choice = next(filter(None, (stage.choose(at) for stage, _ in self._stages[::-1])), None)
         settings = tuning.settings(False, choice)[0]
-        if self.due:
+        end = min(self.draw + (1 if moved else phase.block_size(self._company[1])), phase.end)
+        if end == phase.end:
             budget -= sum(stage.reserve(at) for stage, phases in self._stages if at.phase in phases)
-        n_cycles = min(settings.n_cycles, budget // cycles.cycle_cost(settings))
-        if n_cycles == 0:
-            return cycles.at_rest(position, settings)
-        kernel = Kernel(settings._replace(n_cycles=n_cycles), tuning.metric, tuning.noise)
-        n_values = layout.size_without_jacobian(tuning.regime.d, tuning.regime.m)
-        block = cycles.run(
-            target.handle, position, kernel, rng, 1, n_values, 1 + min(n_cycles, _PATH)
-        )
-        self._window.add(block.x, block.values)
-        at = at._replace(choice=choice, moved=moved)
-        for stage, _ in self._stages:
-            stage.observe(at, block)
-        return block
+        if (affordable := max(budget, 0) // cycles.cycle_cost(settings)) < settings.n_cycles:
+            settings, end = settings._replace(n_cycles=affordable), self.draw + 1
+        return Plan(tuning.kernel(settings, tuning.view, tuning.noise), choice, end, [])
 
     def _context(self, walker: Walker) -> Context:
-        return Context(self.tuning, *walker, self._draw, self._phases[0].name)
-
-    def _open(self, walker: Walker, phases: list[schedule.Phase]) -> None:
-        self._phases = phases
-        for stage, _ in self._stages:
-            stage.begin(self._context(walker))
+        phase = self.phase.name if self.phase else ""
+        return Context(self.tuning, *walker, self.draw, phase, company=self._company)
 
 
 def learn(warmups: Sequence[Warmup], walkers: Sequence[Walker]) -> None:
-    """End the phase of chains that are all `due`, and let them learn from each other's draws."""
+    """End the phase of chains in one regime that are all `due`, and let them learn together."""
     first, pairs = warmups[0], list(zip(warmups, walkers, strict=True))
-    phase = first._phases[0]
-    draws = None
+    phase, draws = first.phase, None
+    for warmup in warmups:
+        warmup.tuning.unsettled &= bool(phase and phase.name == "trial")
     for index, (stage, phases) in enumerate(first._stages):
-        if phase.name in phases and all(len(warmup._window) for warmup in warmups):
-            draws = draws or Draws.pooled([w._window.draws(at.target.periods) for w, at in pairs])
+        if phase and phase.name in phases and all(len(warmup.window) for warmup in warmups):
+            draws = draws or Draws.pooled([w.window.draws(at.target.periods) for w, at in pairs])
             peers = [warmup._stages[index][0] for warmup in warmups]
             lesson = stage.fit(first._context(walkers[0]), draws, peers)
             for peer, (warmup, walker) in zip(peers, pairs, strict=True):
                 before = warmup.tuning.mapping
                 peer.adopt(warmup._context(walker), lesson)
                 if warmup.tuning.mapping is not before:
-                    warmup._window.recast(before, warmup.tuning.mapping)
+                    warmup.window.recast(before, warmup.tuning.mapping)
                     draws = None
-    for warmup, walker in pairs:
-        warmup._window.forget(phase.forget)
-        warmup._open(walker, warmup._phases[1:] or schedule.window(phase.end, warmup.tuning.rough))
+    start = max(warmup.draw for warmup in warmups)
+    phases = first._phases[1:] or schedule.window(start, first.tuning.rough)
+    for place, (warmup, walker) in enumerate(pairs):
+        warmup.window.forget(phase.forget if phase else 1.0)
+        warmup.settled = bool(phase and phase.name == "measure" and not warmup.tuning.unsettled)
+        warmup._phases, warmup._company = phases, (place, len(pairs))
+        for stage, _ in warmup._stages:
+            stage.begin(warmup._context(walker))
+        warmup._give_up_constraints(walker)

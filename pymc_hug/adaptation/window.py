@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_hug.adaptation.mixing import unwrapped
+from pymc_hug.kernels.jit import Array
 from pymc_hug.maps.lens import recast
 from pymc_hug.maps.program import Map
-from pymc_hug.kernels.jit import Array
 
 _NUMBERS = 4_000_000  # the most to keep of x, unless that is under 64 draws
 
@@ -21,8 +21,17 @@ class Draws(NamedTuple):
     """What a stage learns from: rows of one chain, or of several one after another."""
 
     x: Array
-    values: Array  # as much of the function's output as the regime keeps
+    values: Array  # ℓ and ∇ℓ
     lengths: list[int]  # the rows from each chain
+
+    def centred(self, rows: Array) -> Array:
+        """`rows`, less the mean of each chain's."""
+        parts = np.split(rows, np.cumsum(self.lengths)[:-1])
+        return (
+            rows
+            if len(parts) == 1
+            else np.concatenate([(p - p[0]) - (p - p[0]).mean(axis=0) for p in parts])
+        )
 
     @staticmethod
     def pooled(parts: Sequence["Draws"]) -> "Draws":

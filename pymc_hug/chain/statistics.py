@@ -26,6 +26,8 @@ STATS: dict[str, Any] = {
     "other_mode": bool,
     "tuning_id": np.int64,
     "n_reparameterized": np.int64,
+    "rank": np.int64,
+    "rank_crossings": np.float64,
     # Other samplers use the plain names too, and PyMC then stacks them or keeps just one.
     "hug_lp": np.float64,
     "hug_acceptance_rate": np.float64,
@@ -40,6 +42,7 @@ class Verdict(NamedTuple):
     other_mode: bool = False
     tuning_id: int = 0
     n_reparameterized: int = 0
+    rank: int = 0
 
 
 def is_diverging(info: Info) -> Any:
@@ -71,6 +74,8 @@ def statistics(
         "other_mode": verdict.other_mode,
         "tuning_id": verdict.tuning_id,
         "n_reparameterized": verdict.n_reparameterized,
+        "rank": verdict.rank,
+        "rank_crossings": info.crossings,
         "hug_lp": lp,
         "hug_acceptance_rate": info.acceptance_rate,
         "hug_diverging": diverging,

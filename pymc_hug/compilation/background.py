@@ -14,18 +14,18 @@ from pymc_hug.compilation.sources import require_deterministic
 
 
 class Background:
-    """Splits from `outputs` the largest pieces that depend on `others` and not on `x`.
+    """Splits from `outputs` the largest pieces that depend on `others` and not on `own`.
 
     Attributes
     ----------
     outputs, inputs
-        What is left of the graph, and all that it needs besides `x`.
+        What is left of the graph, and all that it needs besides `own`.
     """
 
     def __init__(
-        self, x: Any, outputs: Sequence[Any], others: Sequence[Any], mode: Any = None
+        self, own: Sequence[Any], outputs: Sequence[Any], others: Sequence[Any], mode: Any = None
     ) -> None:
-        ours, theirs, nodes = {x}, set(others), list(toposort(outputs))
+        ours, theirs, nodes = set(own), set(others), list(toposort(outputs))
         for node in nodes:
             for group in (ours, theirs):
                 if not group.isdisjoint(node.inputs):

@@ -1,5 +1,6 @@
 """A model's log-density as a compiled function of one flat vector."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,17 +9,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor import config
 
+from pymc_hug.adaptation import views
 from pymc_hug.compilation import graphs, internals
 from pymc_hug.compilation.background import Background
+from pymc_hug.compilation.constraints import Residual, noise_variables
 from pymc_hug.compilation.copies import Copies
 from pymc_hug.compilation.function import CompiledFunction
 from pymc_hug.compilation.reader import Reader
-from pymc_hug.maps.lens import Lens
-from pymc_hug.maps.structure import Structure
 from pymc_hug.compilation.sources import RandomGraphError
 from pymc_hug.kernels import layout
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.pointer import Handle
+from pymc_hug.kernels.pointer import SIZE, Handle
+from pymc_hug.maps.lens import Lens
+from pymc_hug.maps.structure import Structure
 
 Point = dict[str, np.ndarray]
 
@@ -30,48 +33,76 @@ _RANDOM = (
 
 
 class Density:
-    """``[ℓ, ∇ℓ, f, J]`` for `variables` with the shapes that they have in `point`.
-
-    `constraints` are tensors of value variables. It is a chain's `Target`.
-    """
+    """A chain's `Target`, for `variables` with the shapes that they have in `point`."""
 
     def __init__(
         self,
         model: Any,
         variables: Sequence[Any],
-        constraints: Sequence[Any],
+        constraints: Sequence[Residual],
         point: Point,
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
-        self._model, self._layout, self.d = model, [], 0
+        self._model, self._point, self._layout, self.d = model, point, [], 0
         for variable in variables:
             shape = np.shape(point[variable.name])
             piece = slice(self.d, self.d + math.prod(shape))
             self._layout.append((variable.name, piece, shape, variable.dtype))
             self.d = piece.stop
-        joined = [pt.concatenate(list(constraints))] if constraints else []
+        self.variables = [(name, math.prod(shape)) for name, _, shape, _ in self._layout]
+        sizes, noisy = [size for _, size in self.variables], noise_variables(constraints, variables)
+        self.sizes, self.lens = np.repeat(sizes, sizes), Lens()
+        self.noise_scales = np.flatnonzero(np.repeat([v in noisy for v in variables], sizes))
+        self.standardised = all(each.family for each in constraints)
+        self.gaussian = all(each.family in ("normal", "lognormal") for each in constraints)
+        self.coarseness = 1.0 if all(v.dtype == "float64" for v in variables) else 1e4
+        copies = Copies(model, variables, point)
+        self.periods, self.canonical = copies.periods, copies.canonical
+        self._compile(variables, constraints, compile_kwargs)
+
+    def _compile(
+        self,
+        variables: Sequence[Any],
+        constraints: Sequence[Residual],
+        compile_kwargs: Mapping[str, Any] | None,
+    ) -> None:
+        model, switches = self._model, []
+        joined = [pt.concatenate([each.vector for each in constraints])] if constraints else []
         lp, *joined = graphs.stabilise([model.logp(), *joined])
         try:
             outputs = [lp, *graphs.gradients(lp, variables)]
             for f in joined:
-                outputs += [f, graphs.jacobian(f, variables)]
+                switches, viewed = graphs.viewed(f, variables)
+                outputs += viewed
         except graphs.NO_GRADIENT as error:
             raise ValueError(_no_gradient([lp, *joined], variables, error)) from error
-        self._reader = Reader(lp, variables, model.value_vars, point)
+        self._reader = Reader(lp, variables, model.value_vars, self._point)
         x, outputs = graphs.flatten_inputs(outputs, variables, [row[2] for row in self._layout])
         others = [variable for variable in model.value_vars if variable not in variables]
         rewrites = [internals.bounds_rewrite(model.check_bounds)]
         mode = internals.running_mode((compile_kwargs or {}).get("mode") or config.mode, rewrites)
         try:
-            self._background = rest = Background(x, outputs, others, mode)
-            self.function = CompiledFunction(x, rest.outputs, rest.inputs, rewrites, compile_kwargs)
+            self._background = rest = Background([x, *switches], outputs, others, mode)
+            self.function = CompiledFunction(
+                x, rest.outputs, rest.inputs, rewrites, compile_kwargs, switches
+            )
         except RandomGraphError:
             raise ValueError(_RANDOM) from None
-        copies = Copies(model, variables, point)
-        self.periods, self.canonical, self._point = copies.periods, copies.canonical, point
-        self.variables = [(name, math.prod(shape)) for name, _, shape, _ in self._layout]
-        sizes = [size for _, size in self.variables]
-        self.sizes, self.lens = np.repeat(sizes, sizes), Lens()
+        self._constrained, self._view = bool(constraints), None
+        self.follow(views.NOTHING)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _view=None)
+
+    def twin(self) -> "Density":
+        """One for another thread, which shares the compiled code and the present data."""
+        twin = copy.copy(self)
+        twin.function, twin.lens = self.function.twin(), Lens()
+        return twin
+
+    @property
+    def handle(self) -> Handle:
+        return self.function.handle
 
     def cost(self) -> float:
         return self._reader.cost()
@@ -79,9 +110,21 @@ class Density:
     def structure(self) -> Structure | None:
         return self._reader.structure(self.periods > 0)
 
-    @property
-    def handle(self) -> Handle:
-        return self.function.handle
+    def follow(self, view: Any) -> None:
+        if view is not self._view:
+            self._view = view
+            if self._constrained:
+                self.function.switch(view.seeds.ravel(), view.picks, view.entries)
+            self.handle[SIZE] = layout.size(self.d, view.rank) + view.entries.size
+
+    def count_constraints(self, x: Array) -> int:
+        """Zero also if the model raises at `x`."""
+        if not self._constrained:
+            return 0
+        self.follow(views.COUNT)
+        count = self.evaluate(x)[-1]
+        self.follow(views.NOTHING)
+        return int(np.nan_to_num(count))
 
     def refresh(self, point: Point, force: bool = False) -> bool:
         """Read the data, and other steps' variables from `point`. Say whether any changed."""
@@ -126,8 +169,7 @@ class Density:
         if np.isfinite(values[0]):
             gradient = values[layout.gradient(self.d)]
             bad = [row[0] for row in self._layout if not np.isfinite(gradient[row[1]]).all()]
-            what = f"the gradient for {_quoted(bad)}" if bad else "a constraint or its Jacobian"
-            return f"{what} is not finite"
+            return f"the gradient for {_quoted(bad)} is not finite"
         try:
             terms = self._model.point_logps(self.update(self._point, x))
         except Exception as error:  # whatever the model's own Ops raise

@@ -17,7 +17,7 @@ from pymc_hug.compilation.native import compile_native
 from pymc_hug.compilation.sources import RandomGraphError, Source, require_deterministic
 from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.pointer import ADDRESS, HEADER, OK, SIZE, WRONG_SIZE, call
+from pymc_hug.kernels.pointer import ADDRESS, HEADER, OK, SIZE, WRONG_SIZE, call_rows
 
 
 class CompiledFunction:
@@ -35,6 +35,8 @@ class CompiledFunction:
         Names of PyTensor rewrites to include.
     compile_kwargs
         For `pytensor.function`. A ``mode`` that is not Numba's runs through a callback.
+    switches
+        Further inputs, which `switch` sets.
     """
 
     def __init__(
@@ -44,10 +46,12 @@ class CompiledFunction:
         others: Sequence[Any] = (),
         rewrites: Sequence[str] = (),
         compile_kwargs: Mapping[str, Any] | None = None,
+        switches: Sequence[Any] = (),
     ) -> None:
         options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
         outputs = [pt.as_tensor(output).ravel().astype("float64") for output in outputs]
-        self._recipe = ([x, *others], outputs, tuple(rewrites), options)
+        self._recipe = ([x, *switches, *others], outputs, tuple(rewrites), options)
+        self._n_switches = len(switches)
         if reason := self._build():
             warnings.warn(
                 f"Numba cannot compile this graph ({reason}), so each evaluation goes through "
@@ -57,11 +61,11 @@ class CompiledFunction:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"recipe": self._recipe, "size": self.handle[SIZE]}
+        return {"recipe": self._recipe, "size": self.handle[SIZE], "switches": self._n_switches}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Addresses mean nothing in another process.
-        self._recipe = state["recipe"]
+        self._recipe, self._n_switches = state["recipe"], state["switches"]
         self._build()
         self.handle[SIZE] = state["size"]
 
@@ -110,7 +114,7 @@ class CompiledFunction:
                 self._shared.append((index, internals.storage(variable)))
             elif hasattr(variable, "data"):
                 self._bind(index, variable.data)
-            else:
+            elif index >= self._n_switches:
                 self._named.append((index, variable.name))
 
     def _bind(self, index: int, value: Any) -> None:
@@ -119,6 +123,18 @@ class CompiledFunction:
             array = self._arrays[index] = self._sources[index].read(value)
             entries = slice(self._slots[index], self._slots[index + 1])
             self.handle[entries] = (array.ctypes.data, *array.shape)
+
+    def twin(self) -> "CompiledFunction":
+        """One with a handle of its own. Those that go through Python share a function."""
+        twin = object.__new__(CompiledFunction)
+        twin.__dict__.update(self.__dict__, handle=self.handle.copy(), _seen=self._seen[:])
+        if self.callback is None:
+            twin._arrays = self._arrays[:]
+        return twin
+
+    def switch(self, *values: np.ndarray) -> None:
+        for index, value in enumerate(values):
+            self._bind(index, value)
 
     def refresh(self, values: Mapping[str, Any], force: bool = False) -> bool:
         """Read the shared variables, and `others` from `values`. Say whether any changed.
@@ -147,7 +163,7 @@ class CompiledFunction:
         while status == WRONG_SIZE:
             out = np.empty(self.handle[SIZE])
             with self.guard():
-                status = call(self.handle, x, out)
+                status = call_rows(self.handle, x[None], out[None])
         if status != OK:
             cause = self.callback.error if self.callback else None
             raise FloatingPointError(

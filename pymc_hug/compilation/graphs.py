@@ -44,14 +44,28 @@ def gradients(scalar: Any, variables: Sequence[Any]) -> list[Any]:
 
 def jacobian(vector: Any, variables: Sequence[Any]) -> Any:
     """The matrix with a row for each entry of `vector`, and a column for each input entry."""
+    size = vector.type.shape[0] or vector.shape[0]
+    return _products(pt.eye(size, dtype=vector.dtype), vector, variables)
+
+
+def _products(seeds: Any, vector: Any, variables: Sequence[Any]) -> Any:
+    """`seeds` times the Jacobian, by one reverse pass for each row after a shared forward one."""
     weights: Any = pt.vector(dtype=vector.dtype, shape=vector.type.shape)
     row = pt.concatenate(gradients((weights * vector).sum(), variables))
-    size = vector.type.shape[0] or vector.shape[0]
-    if vector.type.shape == (1,):
-        return pt.atleast_2d(graph_replace(row, {weights: pt.ones(1, vector.dtype)}, strict=False))
-    rows = vectorize_graph(row, {weights: pt.eye(size, dtype=vector.dtype)})
+    rows = vectorize_graph(row, {weights: seeds})
     # A row that does not depend on the weights is zero, and was not given a batch axis.
-    return rows if rows.ndim == 2 else pt.zeros((size, row.shape[0]))
+    return rows if rows.ndim == 2 else pt.zeros((seeds.shape[0], row.shape[0]))
+
+
+def viewed(f: Any, variables: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The inputs that an `adaptation.views.View` sets, and the two outputs that it describes."""
+    flat, picks, entries = pt.dvector("seeds"), pt.lvector("picks"), pt.lvector("entries")
+    m = f.shape[0]
+    seeds = flat.reshape((flat.shape[0] // pt.maximum(m, 1), m)).astype(f.dtype)
+    seeds = pt.specify_shape(seeds, (None, f.type.shape[0]))
+    values = pt.concatenate([(seeds * f).sum(axis=1), f, [m.astype(f.dtype)]])
+    products = pt.concatenate([_products(seeds, f, variables).ravel(), pt.zeros(1, f.dtype)])
+    return [flat, picks, entries], [values[picks], products[entries]]
 
 
 def op_without_gradient(error: Exception) -> str | None:

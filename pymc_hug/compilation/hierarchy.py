@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import view_op
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import Elemwise
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_hug.compilation import internals
 from pymc_hug.compilation.interpreter import Interpreter, name_of

@@ -13,6 +13,8 @@ from typing import Any
 import numba
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -26,7 +28,6 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.scan.op import Scan
-from pytensor.tensor.random.basic import NormalRV
 
 if pytensor.__version__.startswith("2."):
     from pytensor.compile.function.types import add_supervisor_to_fgraph
@@ -162,10 +163,17 @@ def lower_dims(tensor: Any) -> Any:
     return rewrite_graph(clone_replace(tensor), include=("lower_xtensor",))
 
 
-def normal_parameters(rv: Any) -> Sequence[Any] | None:
-    """The mean and sigma of a Normal variable, from `pymc` or `pymc.dims`; otherwise None."""
-    op = rv.owner.op
-    return rv.owner.inputs[-2:] if isinstance(getattr(op, "core_op", op), NormalRV) else None
+def location_and_scale(rv: Any) -> tuple[str, Any, Any] | None:
+    """The family, mu and sigma of a Normal, LogNormal or StudentT variable; otherwise None."""
+    op = getattr(rv.owner.op, "core_op", rv.owner.op)  # as in pymc.dims
+    if isinstance(op, PartialObservedRV):  # the seen entries of one with missing data
+        whole, missing = rv.owner.inputs[-2:]
+        if not (known := location_and_scale(whole)):
+            return None
+        return known[0], *(pt.broadcast_to(part, whole.shape)[~missing] for part in known[1:])
+    families = {"NormalRV": "normal", "LogNormalRV": "lognormal", "StudentTRV": "studentt"}
+    family = families.get(type(op).__name__)
+    return (family, *rv.owner.inputs[-2:]) if family else None
 
 
 def prepare(node: Any) -> bool:

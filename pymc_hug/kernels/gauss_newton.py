@@ -4,15 +4,24 @@ import math
 
 import numpy as np
 
-from pymc_hug.kernels import layout
-from pymc_hug.kernels.jit import Array, inlined, part
+from pymc_hug.kernels import gram, layout
+from pymc_hug.kernels.jit import Array, part
 from pymc_hug.kernels.metric import drift
-from pymc_hug.kernels.reflection import shrink_normal
-from pymc_hug.kernels.state import Settings, Site, Workspace, fill_normal, metropolis, visit
-from pymc_hug.kernels.vectors import add, copy, dot, multiply
+from pymc_hug.kernels.normals import find_normals, shrink
+from pymc_hug.kernels.pointer import visit
+from pymc_hug.kernels.state import (
+    SHARPNESS,
+    Manifold,
+    Settings,
+    Site,
+    Workspace,
+    fill_normal,
+    metropolis,
+)
+from pymc_hug.kernels.vectors import copy, dot, multiply
 
 
-@inlined
+@part
 def pull(site: Site, settings: Settings, noise: Array, i: int) -> float:
     """The mean change proposed in constraint i, whose centre and deviation are in `noise`.
 
@@ -20,58 +29,53 @@ def pull(site: Site, settings: Settings, noise: Array, i: int) -> float:
     present value, as a Crank-Nicolson proposal does.
     """
     kept = math.sqrt(max(0.0, 1.0 - settings.hop_scale**2))
-    return (1.0 - kept) * (noise[0, i] - site.values[layout.constraint(site.x.size, i)])
-
-
-@inlined
-def log_width(site: Site, settings: Settings, noise: Array) -> float:
-    """The log of the geometric mean of the proposal's deviations in the normal space."""
-    total = 0.0
-    for i in range(noise.shape[1]):
-        total += math.log(settings.hop_scale * noise[1, i] / site.lower[i, i])
-    return total / noise.shape[1]
+    return (1.0 - kept) * (noise[0, i] - site.values[layout.size(site.x.size, i)])
 
 
 @part
 def across_log_density(
-    r: Array, site: Site, settings: Settings, noise: Array, scratch: Array
+    r: Array, site: Site, settings: Settings, manifold: Manifold, scratch: Array, across: Array
 ) -> float:
     """log q of the whitened jump r from `site`, up to a constant."""
-    m = noise.shape[1]
-    for i in range(m):
-        scratch[i] = dot(r, site.basis[i])
-    exponent = 0.0
-    for i in range(m):
-        surprise = dot(site.lower[i, : i + 1], scratch) - pull(site, settings, noise, i)
-        exponent += (surprise / (settings.hop_scale * noise[1, i])) ** 2
-    width = log_width(site, settings, noise)
+    geometry, noise, exponent, rank = site.geometry, manifold.noise, 0.0, 0
+    gram.changes(geometry, manifold, r, across)
+    for i in range(across.size):
+        if geometry[gram.factor_start(manifold, i) + i] > 0.0:
+            surprise = across[i] - pull(site, settings, noise, i)
+            exponent, rank = (
+                exponent + (surprise / (settings.hop_scale * noise[1, i])) ** 2,
+                rank + 1,
+            )
+    # The geometric mean of the proposal's deviations in the normal space, which has ½ log det(JJᵀ).
+    width = settings.hop_scale * math.exp(-geometry[SHARPNESS])
     copy(scratch, r)
-    shrink_normal(scratch, site.basis, 1.0)
-    exponent += dot(scratch, scratch) / (settings.hop_ratio * math.exp(width)) ** 2
-    # m of these widths are ½ log det(JJᵀ); the rest belong to the tangential part.
-    return -0.5 * exponent - r.size * width
+    shrink(scratch, geometry, 1.0, manifold, across)
+    exponent += dot(scratch, scratch) / (settings.hop_ratio * width) ** 2
+    return -0.5 * exponent - r.size * math.log(width) + rank * math.log(settings.hop_ratio)
 
 
 @part
 def hop_across(
-    work: Workspace, settings: Settings, noise: Array, rng: np.random.Generator
+    work: Workspace, settings: Settings, manifold: Manifold, rng: np.random.Generator
 ) -> float:
     """Propose x + J⁺(u - f) + h T z, and return the acceptance probability."""
-    handle, metric, m, here, there, r, solution, scratch = work
+    handle, metric, here, there, r, _, scratch, across = work
     fill_normal(rng, r)
-    shrink_normal(r, here.basis, 1.0)
-    multiply(r, settings.hop_ratio * math.exp(log_width(here, settings, noise)))
-    for i in range(m):
-        change = pull(here, settings, noise, i)
-        change += settings.hop_scale * noise[1, i] * rng.standard_normal()
-        solution[i] = (change - dot(here.lower[i, :i], solution)) / here.lower[i, i]
-        add(r, solution[i], here.basis[i])
+    shrink(r, here.geometry, 1.0, manifold, across)
+    multiply(r, settings.hop_ratio * settings.hop_scale * math.exp(-here.geometry[SHARPNESS]))
+    fill_normal(rng, across)
+    for i in range(across.size):
+        across[i] *= settings.hop_scale * manifold.noise[1, i]
+        across[i] += pull(here, settings, manifold.noise, i)
+    gram.solve(here.geometry, manifold, across)
+    gram.add_normal(here.geometry, manifold, r, 1.0, across)
     copy(there.x, here.x)
     drift(metric, there.x, 1.0, r, scratch)
-    if not visit(handle, metric, there, m):
+    if not visit(handle, there.x, there.values):
         return 0.0
+    find_normals(metric, there, manifold, scratch)
     log_ratio = there.values[0] - here.values[0]
-    log_ratio -= across_log_density(r, here, settings, noise, scratch)
+    log_ratio -= across_log_density(r, here, settings, manifold, scratch, across)
     multiply(r, -1.0)
-    log_ratio += across_log_density(r, there, settings, noise, scratch)
+    log_ratio += across_log_density(r, there, settings, manifold, scratch, across)
     return metropolis(here, there, log_ratio, rng.random())

@@ -4,31 +4,30 @@ import math
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, inlined, part
+from pymc_hug.kernels.jit import Array, part
 from pymc_hug.kernels.metric import drift
-from pymc_hug.kernels.state import Settings, Site, Workspace, fill_normal, metropolis, visit
+from pymc_hug.kernels.normals import find_normals
+from pymc_hug.kernels.pointer import visit
+from pymc_hug.kernels.state import NORMALS, SHARPNESS, Settings, Workspace, fill_normal, metropolis
 from pymc_hug.kernels.vectors import copy, dot
 
 
-@inlined
-def spreads(site: Site, settings: Settings) -> tuple[float, float]:
+@part
+def spreads(slope: float, scale: float, ratio: float) -> tuple[float, float]:
     """The proposal's deviations along the gradient and across it. Without one, they agree."""
-    slope = site.lower[0, 0]
-    across = math.sqrt(settings.hop_ratio * settings.hop_scale)
-    if slope == 0.0:
-        return across, across
-    return settings.hop_scale / max(slope, 1.0), across / max(slope, 1.0)
+    across, unit = math.sqrt(ratio * scale), slope if slope > 1.0 else 1.0
+    return (scale if slope > 0.0 else across) / unit, across / unit
 
 
-@inlined
-def hop_log_density(r: Array, site: Site, settings: Settings) -> float:
-    """log q of the whitened jump ±r from `site`, up to a constant."""
-    along, across = spreads(site, settings)
-    normal = site.basis[0]
+@part
+def hop_log_density(r: Array, geometry: Array, scale: float, ratio: float) -> float:
+    """log q of the whitened jump ±r from the site with this `geometry`, up to a constant."""
+    (along, across), normal = spreads(geometry[SHARPNESS], scale, ratio), geometry[NORMALS:]
     overlap, rest = dot(r, normal), 0.0
     for i in range(r.size):
-        rest += (r[i] - overlap * normal[i]) ** 2
-    exponent = (overlap / along) ** 2 + rest / across**2
+        part_left = r[i] - overlap * normal[i]
+        rest += part_left * part_left
+    exponent = overlap * overlap / (along * along) + rest / (across * across)
     return -0.5 * exponent - math.log(along) - (r.size - 1) * math.log(across)
 
 
@@ -43,9 +42,9 @@ def hop(
     auxiliary variable; the move swaps it for that of the reverse jump, then negates it.
     Each half-space holds half of q, so the ratio is that of the plain Hop.
     """
-    handle, metric, _, here, there, r, _, scratch = work
-    along, across = spreads(here, settings)
-    normal = here.basis[0]
+    handle, metric, here, there, r, _, scratch, _ = work
+    scale, ratio, normal = settings.hop_scale, settings.hop_ratio, here.geometry[NORMALS:]
+    along, across = spreads(here.geometry[SHARPNESS], scale, ratio)
     fill_normal(rng, r)
     overlap = dot(r, normal)
     change = along * climb * abs(overlap) - across * overlap
@@ -53,14 +52,17 @@ def hop(
         r[i] = across * r[i] + change * normal[i]
     copy(there.x, here.x)
     drift(metric, there.x, 1.0, r, scratch)
-    if not visit(handle, metric, there, 0):
+    if not visit(handle, there.x, there.values):
         return 0.0, -climb
+    find_normals(metric, there, None, scratch)
     log_ratio = there.values[0] - here.values[0]
-    log_ratio += hop_log_density(r, there, settings) - hop_log_density(r, here, settings)
+    log_ratio += hop_log_density(r, there.geometry, scale, ratio)
+    log_ratio -= hop_log_density(r, here.geometry, scale, ratio)
     uniform = rng.random()
     acceptance = metropolis(here, there, log_ratio, uniform)
     if uniform >= acceptance:
         return acceptance, -climb
     # Where the gradient is zero, no jump has a direction and both signs are equally likely.
-    onward = dot(r, there.basis[0]) if there.lower[0, 0] > 0.0 else rng.random() - 0.5
+    sloping = there.geometry[SHARPNESS] > 0.0
+    onward = dot(r, there.geometry[NORMALS:]) if sloping else rng.random() - 0.5
     return acceptance, math.copysign(1.0, onward)

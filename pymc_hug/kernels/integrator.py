@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_hug.kernels.hug import turned_back
 from pymc_hug.kernels.jit import Array, kernel
-from pymc_hug.kernels.pointer import Handle, evaluate
-from pymc_hug.kernels.reflection import factorise, reflect
+from pymc_hug.kernels.pointer import Handle, visit
+from pymc_hug.kernels.reflection import factorise, reflect, turned_back
 from pymc_hug.kernels.vectors import add, copy, dot, multiply
 
 
@@ -42,7 +41,7 @@ def integrate(
         normal_square = 0.0
         for bounce, duration in enumerate(durations):
             add(x, 0.5 * duration, v)
-            if not (evaluate(jacobian, x, flat) and factorise(basis, lower, tolerance)):
+            if not (visit(jacobian, x, flat) and factorise(basis, lower, tolerance)):
                 return step, False
             if kept:
                 copy(midpoints[(row - 1) * durations.size + bounce], x)
@@ -56,7 +55,7 @@ def integrate(
             square += (x[i] - origin[i]) ** 2
         summary[0] = max(summary[0], math.sqrt(square))
         if kept:
-            if not evaluate(function, x, values[row]):
+            if not visit(function, x, values[row]):
                 return step, False
             copy(xs[row], x)
             copy(vs[row], v)

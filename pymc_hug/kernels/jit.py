@@ -9,7 +9,6 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import types
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -26,15 +25,20 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and cache the result wherever a folder is writable."""
     # Numba checks only a kernel's own file for changes, not those of the code that it calls.
     # It names cache files after the function, so a digest of all of them goes in the name.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS, **options)(function))
+
+
+def bare_kernel(function: Function) -> Function:
+    """A `kernel` that creates no array, and so needs no reference counts."""
+    return kernel(function, _nrt=False)
 
 
 SIGNATURE = types.int32(
@@ -62,9 +66,7 @@ def part(function: Function) -> Function:
 
     It runs without reference counts, whose atomic updates cost more than a small gradient.
     """
-    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
-
-
-def inlined(function: Function) -> Function:
-    """A `part` that does too little to be worth a call. Inlining them all compiles slowly."""
-    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    compiled = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    # Numba's `register_jitable` does the same, but compiles again for each kind of caller.
+    function.__dict__.update(_numba_type_=types.Dispatcher(compiled), compiled=compiled)
+    return function

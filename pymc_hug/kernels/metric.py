@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, inlined
-from pymc_hug.kernels.vectors import add, dot
+from pymc_hug.kernels.jit import Array, part
+from pymc_hug.kernels.vectors import add, copy, dot
 
 
 class Metric(NamedTuple):
@@ -41,7 +41,7 @@ def diagonal(scale: Array) -> Metric:
     return Metric(scale, np.empty((0, scale.size)), np.empty(0))
 
 
-@inlined
+@part
 def whiten(metric: Metric, gradient: Array, out: Array) -> None:
     """out = Aᵀ gradient."""
     scale, directions, stretch = metric
@@ -51,17 +51,14 @@ def whiten(metric: Metric, gradient: Array, out: Array) -> None:
         add(out, (stretch[k] - 1.0) * dot(out, directions[k]), directions[k])
 
 
-@inlined
+@part
 def drift(metric: Metric, x: Array, time: float, v: Array, scratch: Array) -> None:
     """x += time * A v."""
     scale, directions, stretch = metric
-    if stretch.size == 0:
-        for i in range(x.size):
-            x[i] += time * scale[i] * v[i]
-        return
+    if stretch.size > 0:
+        copy(scratch, v)
+        for k in range(stretch.size):
+            add(scratch, (stretch[k] - 1.0) * dot(v, directions[k]), directions[k])
+        v = scratch
     for i in range(x.size):
-        scratch[i] = v[i]
-    for k in range(stretch.size):
-        add(scratch, (stretch[k] - 1.0) * dot(v, directions[k]), directions[k])
-    for i in range(x.size):
-        x[i] += time * scale[i] * scratch[i]
+        x[i] += time * scale[i] * v[i]

@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from pymc_hug.kernels.jit import Array, kernel
+from pymc_hug.kernels.jit import Array, bare_kernel, part
 
 Handle = NDArray[np.int64]
 
@@ -63,8 +63,8 @@ at: Any = _at
 jump: Any = _jump
 
 
-@kernel
-def call(handle: Handle, x: Array, out: Array) -> int:
+@part
+def _call(handle: Handle, x: Array, out: Array) -> int:
     """Write the function's value at `x` to `out`, and return the status.
 
     Every evaluation passes through here, which is what makes the count complete.
@@ -75,10 +75,10 @@ def call(handle: Handle, x: Array, out: Array) -> int:
     return jump(handle[WRAPPER] if handle[WRAPPER] else handle[ADDRESS], x, out, handle)
 
 
-@kernel
-def evaluate(handle: Handle, x: Array, out: Array) -> bool:
-    """Like `call`, but say whether `out` now holds a finite result."""
-    if call(handle, x, out) == OK:
+@part
+def visit(handle: Handle, x: Array, out: Array) -> bool:
+    """Like `_call`, but say whether `out` now holds a finite result."""
+    if _call(handle, x, out) == OK:
         # Not by a sum that carries NaN along, which LLVM 14 simplifies away.
         finite = True
         for i in range(out.size):
@@ -90,10 +90,17 @@ def evaluate(handle: Handle, x: Array, out: Array) -> bool:
     return False
 
 
-@kernel
+@bare_kernel
+def evaluate(handle: Handle, x: Array, out: Array) -> bool:
+    """`visit`, for calling from Python."""
+    return visit(handle, x, out)
+
+
+@bare_kernel
 def call_rows(handle: Handle, xs: Array, outs: Array) -> int:
-    """`call` for each row, and return the first that fails, or their number."""
+    """`_call` for each row. Returns the first status that is not OK."""
     for i in range(len(xs)):
-        if call(handle, xs[i], outs[i]) != OK:
-            return i
-    return len(xs)
+        status = _call(handle, xs[i], outs[i])
+        if status != OK:
+            return status
+    return OK

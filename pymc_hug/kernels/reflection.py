@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, inlined, kernel, part
+from pymc_hug.kernels.jit import Array, kernel, part
 from pymc_hug.kernels.vectors import add, dot, normalise
 
 # A row counts as dependent when less than this share of it is outside the span of the others.
@@ -36,7 +36,7 @@ def factorise(rows: Array, lower: Array, tolerance: float) -> bool:
     return True
 
 
-@inlined
+@part
 def shrink_normal(v: Array, basis: Array, amount: float) -> float:
     """v -= amount * N v, and return ‖N v‖² as it was. The rows of `basis` are orthonormal."""
     square = 0.0
@@ -47,10 +47,18 @@ def shrink_normal(v: Array, basis: Array, amount: float) -> float:
     return square
 
 
-@inlined
+@part
 def reflect(v: Array, basis: Array) -> float:
     """v = (I - 2N) v, and return ‖N v‖²."""
     return shrink_normal(v, basis, 2.0)
+
+
+@part
+def turned_back(heading: Array, v: Array, basis: Array) -> bool:
+    """Carry the first heading to this tangent space, and say whether v now opposes it."""
+    shrink_normal(heading, basis, 1.0)
+    normalise(heading)
+    return dot(heading, v) < 0.0
 
 
 @kernel

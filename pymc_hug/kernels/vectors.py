@@ -2,10 +2,10 @@
 
 import math
 
-from pymc_hug.kernels.jit import Array, inlined
+from pymc_hug.kernels.jit import Array, part
 
 
-@inlined
+@part
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(a.size):
@@ -13,34 +13,34 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@inlined
+@part
 def add(target: Array, factor: float, source: Array) -> None:
     """target += factor * source, with no temporary."""
     for i in range(target.size):
         target[i] += factor * source[i]
 
 
-@inlined
+@part
 def copy(target: Array, source: Array) -> None:
     """target[:] = source, without the overlap check that makes that slow in Numba."""
     for i in range(target.size):
         target[i] = source[i]
 
 
-@inlined
+@part
 def multiply(target: Array, factor: float) -> None:
     for i in range(target.size):
         target[i] *= factor
 
 
-@inlined
+@part
 def normalise(row: Array) -> float:
     """Scale `row` to length one, and return the length that it had."""
     unit, square = 1.0, dot(row, row)
     if not 1e-200 < square < 1e200:
         unit = 0.0
         for i in range(row.size):
-            unit = max(unit, abs(row[i]))
+            unit = abs(row[i]) if abs(row[i]) > unit else unit
         if unit == 0.0:
             return 0.0
         for i in range(row.size):

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.special import betainc
 
 from pymc_hug import checks
-from pymc_hug.kernels.hug import turned_back
 from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.reflection import turned_back
 from pymc_hug.manifold.constraint import Constraint
 from pymc_hug.manifold.geometry import Geometry
 from pymc_hug.manifold.integrator import Trajectory

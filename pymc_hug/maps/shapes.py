@@ -68,7 +68,9 @@ def _family(
     links = np.nan_to_num(links) * (links > max(_SIGNIFICANT / np.sqrt(n), _SUBSTANTIAL))
     link = links.max(axis=(0, 1)) * wanting[:, None]
     # Those that set the most scales or bends go first, and parents come from earlier in that order.
-    order = np.argsort(-(links[0, 0] ** 2 + links[2, 1] ** 2 + 0.1 * link**2).sum(axis=0), kind="stable")
+    order = np.argsort(
+        -(links[0, 0] ** 2 + links[2, 1] ** 2 + 0.1 * link**2).sum(axis=0), kind="stable"
+    )
     parents, depth = np.full((d, _PARENTS), -1), np.zeros(d, np.int64)
     allowed = np.zeros(candidates.size, bool)
 

@@ -59,7 +59,8 @@ def from_arrays(arrays: Mapping[str, Any]) -> tuple[Map, list[tuple[str, int]]]:
     d = sum(size for _, size in variables)
     # The kernel trusts these bounds.
     inside = all(
-        outputs.size == 1 + d and (runs.max(axis=0, initial=0) <= [N_OPERATIONS - 1, len(code), len(code)]).all()
+        outputs.size == 1 + d
+        and (runs.max(axis=0, initial=0) <= [N_OPERATIONS - 1, len(code), len(code)]).all()
         for runs, code, outputs in programs
     )
     if checksum != _checksum(mapping) or not inside:

@@ -4,6 +4,7 @@ PyMC passes only scalar statistics back from a worker, and a metric is not scala
 leaves its kernel in a private temporary folder, which goes when the step does.
 """
 
+import hashlib
 import multiprocessing
 import os
 import shutil
@@ -16,8 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-
 
 Tuned = dict[str, Any]
 
@@ -32,6 +31,7 @@ class Archive:
 
     def __init__(self) -> None:
         self._kernels: dict[int, Tuned] = {}
+        self._told: set[str] = set()
         self._take_ownership()
 
     def _take_ownership(self) -> None:
@@ -59,6 +59,21 @@ class Archive:
                 with partial.open("wb") as file:
                     np.savez(file, **dict(_flattened(kernel)))
                 partial.replace(self._folder / f"{number}.npz")
+
+    def is_news(self, message: str) -> bool:
+        """Whether no chain of this step, in any process, has asked about `message` before."""
+        fresh = message not in self._told
+        self._told.add(message)
+        if fresh and self._folder and os.getpid() != self._owner:
+            with suppress(OSError):
+                self._folder.mkdir(mode=0o700, exist_ok=True)
+                try:
+                    (self._folder / hashlib.sha256(message.encode()).hexdigest()).touch(
+                        exist_ok=False
+                    )
+                except FileExistsError:
+                    return False
+        return fresh
 
     def get(self, number: int) -> Tuned | None:
         self._collect()

@@ -9,10 +9,11 @@ from pymc_hug import checks
 from pymc_hug.adaptation.metric import from_covariance
 from pymc_hug.adaptation.request import Request
 from pymc_hug.compilation.internals import claimant, get_value_vars_from_user_vars
+from pymc_hug.kernels.cycles import BOUNCES
+from pymc_hug.kernels.jit import Array
+from pymc_hug.kernels.metric import Metric, diagonal
 from pymc_hug.maps import stored
 from pymc_hug.maps.program import Map
-from pymc_hug.kernels.cycles import BOUNCES
-from pymc_hug.kernels.metric import Metric, diagonal
 
 _METRICS = ("auto", "diag", "low_rank", "dense", "identity")
 
@@ -59,6 +60,8 @@ def request(**given: Any) -> Request:
         order=None if order == "auto" else order,
         metric=_metric("auto" if metric is None else metric),
         reparameterize=given["reparameterize"],
+        rank=_rank(given["rank"]),
+        n_leaps=optional("n_leaps", checks.integer, 0),
         noise=optional("noise", checks.finite_array),
         init=checks.choice("init", given["init"], ("auto", "none")),
         budget=checks.integer("max_evals", given["max_evals"], 2) - 1,
@@ -67,14 +70,15 @@ def request(**given: Any) -> Request:
         raise ValueError("n_bounces=0 and n_hops=0 leave no move. Make one of them positive.")
     midpoints = (1 if result.n_bounces is None else result.n_bounces) * BOUNCES[result.order or 2]
     cycle = midpoints + (midpoints > 0) + (1 if result.n_hops is None else result.n_hops)
+    cycle += result.n_leaps or 0
     if (cost := cycle * (result.n_cycles or 1)) > result.budget:
         raise ValueError(
             f"These settings can take {cost + 1} evaluations per draw, but max_evals is "
             f"{result.budget + 1}. Raise max_evals, or lower n_bounces, n_hops or n_cycles."
         )
-    # These settings refer to the model's own coordinates.
-    pinned = not result.metric_kind or result.metric == "identity" or result.step_size
-    if result.reparameterize == "auto" and (pinned or result.init == "none"):
+    if result.mapping and (isinstance(result.rank, str) or np.any(result.rank)):
+        raise ValueError("A map in reparameterize is for a blob, so it needs rank=0.")
+    if result.reparameterize == "auto" and result.pinned:
         return result._replace(reparameterize="none")
     return result
 
@@ -97,6 +101,20 @@ def require_fitting_map(wanted: list[tuple[str, int]] | None, ours: list[tuple[s
             f'{wanted}, but this step has {ours}. Use reparameterize="auto", and leave out the '
             "metric and step_size that came with the map."
         )
+
+
+def _rank(rank: Any) -> Array | int | str:
+    if isinstance(rank, str):
+        return checks.choice("rank", rank, ("auto",))
+    if np.ndim(rank) == 0:
+        return checks.integer("rank", rank, 0)
+    rows = checks.finite_array("rank", rank)
+    if rows.size and (rows.ndim != 2 or not rows.any(axis=1).all()):
+        raise ValueError(
+            'rank must be "auto", a number, or a matrix with a row for each combination of the '
+            f"constraints, none of them zero; its shape is {rows.shape}."
+        )
+    return rows if rows.size else 0
 
 
 def _metric(metric: Any) -> Metric | str:
@@ -132,24 +150,37 @@ def _factors(parts: dict[str, Any]) -> Metric:
     )
 
 
-def for_size(request: Request, d: int, m: int) -> Request:
-    """Check the rest, for `d` dimensions and `m` constraints."""
-    metric, noise = request.metric, request.noise
+def check_constraints(request: Request, d: int, m: int) -> None:
+    """Check what depends on the number of constraints, `m`."""
+    rank, noise = request.rank, request.noise
+    if m == 0:
+        raise ValueError("The constraints have no entries. Pass others, or use HugHop.")
+    if isinstance(rank, np.ndarray) and rank.shape[1] != m:
+        raise ValueError(
+            f"rank has combinations of {rank.shape[1]} constraints, but there are {m}."
+        )
+    followed = m if isinstance(rank, str) else len(rank) if isinstance(rank, np.ndarray) else rank
+    if isinstance(rank, int) and rank != m and followed > min(m, d - 1):
+        raise ValueError(
+            f"rank={followed} is too many for m = {m} constraints on n = {d} parameters. It can be "
+            f'at most {min(m, d - 1)}; or use rank="auto".'
+        )
+    if noise is not None and (noise.shape != (2, followed) or (noise[1] <= 0).any()):
+        raise ValueError(
+            f"noise must have shape (2, {followed}): centres, then positive deviations."
+        )
+
+
+def for_size(request: Request, d: int) -> Request:
+    """Check what depends on the number of dimensions."""
+    metric = request.metric
     if d == 0:
         raise ValueError("Every variable in vars has size zero, so there is nothing to sample.")
-    if m >= d:
-        raise ValueError(
-            f"ManifoldHug has m = {m} constraints on n = {d} parameters, and needs m < n to have "
-            "a manifold to move along. Pass only the precise observations as constraints, or use "
-            "HugHop."
-        )
     if isinstance(metric, Metric) and metric.scale.size != d:
         raise ValueError(
             f"metric is for {metric.scale.size} dimensions, but the variables have {d} after "
             "their transforms."
         )
-    if noise is not None and (noise.shape != (2, m) or (noise[1] <= 0).any()):
-        raise ValueError(f"noise must have shape (2, {m}): centres, then positive deviations.")
     if metric == "dense":
         what = f"Fitting a dense metric in {d:,} dimensions"
         checks.fits_in_memory(24 * d * d, what, 'Use metric="low_rank" or "diag".')

@@ -18,17 +18,21 @@ from pymc_hug.adaptation.request import Request
 from pymc_hug.chain.chain import Chain
 from pymc_hug.chain.start import start
 from pymc_hug.chain.statistics import STATS
+from pymc_hug.compilation.constraints import Residual
 from pymc_hug.compilation.density import Density, Point
 from pymc_hug.compilation.internals import LOCK, BlockedStep, StepMethodState, get_random_generator
-from pymc_hug.kernels import layout
-from pymc_hug.kernels.cycles import load
+from pymc_hug.kernels import loading
 from pymc_hug.kernels.tape import run_tape
-from pymc_hug.kernels.jit import Array
 from pymc_hug.maps import stored
 from pymc_hug.steps import arguments
 from pymc_hug.steps.archive import Archive
+from pymc_hug.steps.tuned import as_arguments
 
 _log = logging.getLogger("pymc")  # so that it is as quiet as the rest of a run
+_BLOB = (
+    "ManifoldHug found no thin manifold to follow: the posterior is a blob. It is using the moves "
+    "of HugHop, which would get there sooner."
+)
 _PROGRESS = {
     "divergences": ("Divergences", ""),
     "step_size": ("Step size", ":0.3f"),
@@ -50,7 +54,6 @@ class HugStep(BlockedStep):
     _state_class = HugState
     _tuned_names: ClassVar[tuple[str, ...]] = ()
 
-    _announced = ""
     _mapped_variables: list[tuple[str, int]] | None = None  # those that a given map is for
 
     tune: bool
@@ -76,52 +79,58 @@ class HugStep(BlockedStep):
         """Check the rest of the constructor's arguments, and compile."""
         self._model = model = modelcontext(model)
         self.vars = arguments.continuous_variables(type(self).__name__, variables, model)
-        self._request, self._constraints = request, self._find_constraints()
+        self._constraints = self._find_constraints(request)
         self._compile_kwargs, self._archive = compile_kwargs, Archive()
         self.rng = get_random_generator(rng)
         self.reset_tuning()
 
-        point = initial_point or model.initial_point()
-        d = sum(np.size(point[variable.name]) for variable in self.vars)
-        arguments.for_size(request._replace(noise=None), d, 0)  # before the wait to compile
-        if d == 1 and request.n_hops == 0:
-            warnings.warn("Hug cannot move in one dimension. Leave n_hops unset.", stacklevel=3)
-        self._density = density = self._compile(point)
-        density.refresh(point, force=True)
-        values = density.evaluate(x := density.flatten(point))
-        density.require_repeatable(x, values)
-        if values.size > 1:
-            self._sized_request(values)
-        load()
-        if request.reparameterize != "none":
-            run_tape()
+        with loading.in_background(thin=bool(self._constraints)):
+            point = initial_point or model.initial_point()
+            self._request = request
+            d = sum(np.size(point[variable.name]) for variable in self.vars)
+            if d == 1 and request.n_hops == 0:
+                warnings.warn("Hug cannot move in one dimension. Leave n_hops unset.", stacklevel=3)
+            self._density = self._compile(point)
+            density = self._target_at(point)
+            density.require_repeatable(x := density.flatten(point), density.evaluate(x))
+            if request.reparameterize != "none":
+                run_tape()
 
-    def _find_constraints(self) -> Sequence[Any]:
+    def _find_constraints(self, request: Request) -> Sequence[Residual]:
         return ()
-
-    def _sized_request(self, values: Array) -> Request:
-        d = self._density.d
-        return arguments.for_size(self._request, d, layout.n_constraints(values, d))
 
     def _compile(self, point: Point) -> Density:
         ours = [(variable.name, int(np.size(point[variable.name]))) for variable in self.vars]
         arguments.require_fitting_map(self._mapped_variables, ours)
+        self._sized_request = arguments.for_size(self._request, sum(size for _, size in ours))
         with LOCK:
             return Density(self._model, self.vars, self._constraints, point, self._compile_kwargs)
 
+    def _target_at(self, point: Point) -> Density:
+        """The target with the present data, checked against the settings."""
+        if not self._density.fits(point):  # pm.set_data has resized a variable
+            self._density = self._compile(point)
+        density = self._density
+        density.refresh(point, force=True)
+        density.lens.use(density.handle, None)
+        if self._constraints and np.isfinite(density.evaluate(x := density.flatten(point))[0]):
+            arguments.check_constraints(self._request, density.d, density.count_constraints(x))
+        return density
+
+    def _new_chain(self, target: Density, point: Point, rng: Any, tune: bool) -> Chain:
+        request, x = self._sized_request, target.flatten(point)
+        return Chain(*start(type(self).__name__, request, target, x, rng, tune))
+
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw from `point`. Called by `pymc.sample`."""
-        if (self._chain is None or self._restored) and not self._density.fits(point):
-            self._density, self._chain = self._compile(point), None  # pm.set_data resized it
-        density, chain = self._density, self._chain
-        stale = density.refresh(point, force=chain is None or self._restored)
+        if self._restored and not self._density.fits(point):
+            self._chain = None
+        chain = self._chain
+        density = self._density if chain else self._target_at(point)
+        stale = density.refresh(point, force=self._restored)
         with density.function.guard():
             if chain is None:
-                name, x = type(self).__name__, density.flatten(point)
-                begun = start(
-                    name, self._request, self._sized_request, density, x, self.rng, self.tune
-                )
-                chain = self._chain = Chain(name, *begun)
+                chain = self._chain = self._new_chain(density, point, self.rng, self.tune)
             # While the point is the one we returned, the chain keeps digits that float32 loses.
             elif density.fingerprint(point) != self._returned:
                 chain.reload(density, density.flatten(point))
@@ -129,26 +138,28 @@ class HugStep(BlockedStep):
                 chain.reload(density)
             self._restored, tuning = False, chain.frozen is None
             x, stats = chain.draw(density, self.rng, self.tune)
-        if tuning:
-            self._keep(chain)
+        if (tuning and chain.frozen) or chain.complaints:
+            self._report(chain, frozen_now=tuning)
         point = density.update(point, x)
         self._returned = density.fingerprint(point)
         return point, [stats]
 
-    def _keep(self, chain: Chain) -> None:
-        """Put a chain's tuning, once it is frozen, where `tuned` will find it."""
-        if chain.frozen is None:
+    def _report(self, chain: Chain, frozen_now: bool) -> None:
+        """Pass on what a chain has to say, and keep its tuning for `tuned`."""
+        name, variables = type(self).__name__, self._density.variables
+        while chain.complaints:
+            warnings.warn(f"A {name} chain {chain.complaints.pop(0)}", stacklevel=3)
+        if not (frozen_now and (frozen := chain.frozen)):
             return
-        kernel, mapping, _ = chain.frozen
-        found = kernel.settings._asdict() | {"noise": kernel.noise, "reparameterize": "none"}
-        if mapping:
-            found["reparameterize"] = stored.as_arrays(mapping, self._density.variables)
-            names = ", ".join(stored.changed_variables(mapping, self._density.variables))
-            if names != self._announced:
-                _log.info(f"{type(self).__name__} reparameterised: [{names}]")
-            self._announced = names
-        chosen = {name: found[name] for name in self._tuned_names}
-        self._archive.put(chain.verdict.tuning_id, chosen | {"metric": kernel.metric._asdict()})
+        found = as_arguments(frozen, variables)
+        self._archive.put(chain.verdict.tuning_id, {key: found[key] for key in self._tuned_names})
+        if frozen.mapping:
+            names = ", ".join(stored.changed_variables(frozen.mapping, variables))
+            if self._archive.is_news(names):
+                _log.info(f"{name} reparameterised: [{names}]")
+        chosen = isinstance(self._request.rank, str)
+        if chosen and not frozen.view.rank and self._archive.is_news(_BLOB):
+            warnings.warn(_BLOB, stacklevel=3)
 
     def tuned(self, idata: Any, chain: int = 0) -> dict[str, Any]:
         """The settings, metric and map with which a chain of `idata` was sampled by this step.

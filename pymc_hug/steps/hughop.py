@@ -60,7 +60,7 @@ class HugHop(HugStep):
     name = "hughop"
     _tuned_names = (
         *("step_size", "n_bounces", "hop_scale", "hop_ratio", "n_hops", "n_cycles"),
-        *("jitter", "squeeze", "reparameterize"),
+        *("jitter", "squeeze", "metric", "reparameterize"),
     )
 
     def __init__(
@@ -102,6 +102,8 @@ class HugHop(HugStep):
             max_evals=max_evals,
             reparameterize=reparameterize,
             order=2,
+            rank=0,
             noise=None,
+            n_leaps=0,
         )
         self._set_up(vars, request, model, rng, initial_point, compile_kwargs)

@@ -3,12 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from pymc_hug.adaptation.request import Request
-from pymc_hug.compilation.constraints import residuals
-from pymc_hug.kernels import layout
-from pymc_hug.kernels.jit import Array
+from pymc_hug.compilation.constraints import Residual, residuals
 from pymc_hug.steps import arguments
 from pymc_hug.steps.base import HugStep
 from pymc_hug.steps.hughop import HugHop
@@ -24,9 +20,13 @@ class ManifoldHug(HugStep):
     Parameters
     ----------
     constraints : list of variables, optional
-        Observed Normal variables, or tensors of the model's variables that a
-        ``pm.Potential`` holds nearly constant. By default, every observed Normal variable
-        that depends on `vars`. Together they need fewer entries than `vars` has.
+        Observed Normal, LogNormal or StudentT variables, or tensors of the model's variables
+        that a ``pm.Potential`` holds nearly constant. By default, every such observed variable
+        that depends on `vars`. There may be any number of them.
+    rank : str, int or array
+        How many combinations of the constraints to follow. ``"auto"`` lets warm-up find those
+        that are thin; if none or all are, the step does what `HugHop` would. A matrix, such as
+        `tuned` returns, has one combination in each row.
     order : str or int
         2, 4 or ``"auto"``. A step of order 4 takes ten evaluations, and pays on the thinnest
         posteriors. With a fixed `step_size`, ``"auto"`` is 2.
@@ -36,9 +36,13 @@ class ManifoldHug(HugStep):
         The Hop's spread in noise deviations. One proposes the constraints afresh.
     hop_ratio : float, optional
         The Hop's spread along the manifold, as a share of its spread across.
-    noise : array of shape (2, m), optional
-        The centre and deviation of each constraint, which the Hop proposes from. Those of an
-        observed Normal's standardised residual are 0 and 1; those of a tensor are tuned.
+    n_leaps : int, optional
+        Random-walk moves in a cycle, to enter and leave regions where the constraints are flat.
+    noise : array of shape (2, rank), optional
+        The centre and deviation of each combination, which the Hop proposes from. Those of an
+        observed Normal's standardised residual are 0 and 1; others are tuned.
+    reparameterize : str or dict
+        As for `HugHop`, but used only if the posterior turns out to be a blob.
     metric : str, array or dict
         As for `HugHop`, but fitted to the spread of the draws alone.
     max_evals : int
@@ -51,23 +55,26 @@ class ManifoldHug(HugStep):
     """
 
     name = "manifold_hug"
-    _tuned_names = (*HugHop._tuned_names[:-1], "order", "noise")
+    _tuned_names = (*HugHop._tuned_names, "order", "noise", "rank", "n_leaps")
 
     def __init__(
         self,
         vars: Any = None,
         *,
         constraints: Any = None,
+        rank: Any = "auto",
         order: int | str = "auto",
         step_size: float | None = None,
         n_bounces: int | None = None,
         hop_scale: float | None = None,
         hop_ratio: float | None = None,
         n_hops: int | None = None,
+        n_leaps: int | None = None,
         n_cycles: int | None = None,
         target_accept: float | None = None,
         jitter: float = 0.2,
         metric: Any = "auto",
+        reparameterize: Any = "auto",
         noise: Any = None,
         squeeze: float = 0.0,
         init: str = "auto",
@@ -79,6 +86,7 @@ class ManifoldHug(HugStep):
         blocked: bool = True,
     ) -> None:
         self._followed = constraints
+        reparameterize, self._mapped_variables = arguments.reparameterization(reparameterize)
         request = arguments.request(
             step_size=step_size,
             n_bounces=n_bounces,
@@ -92,20 +100,15 @@ class ManifoldHug(HugStep):
             metric=metric,
             init=init,
             max_evals=max_evals,
-            reparameterize="none",
+            reparameterize=reparameterize,
+            rank=rank,
+            n_leaps=n_leaps,
             order=order,
             noise=noise,
         )
         self._set_up(vars, request, model, rng, initial_point, compile_kwargs)
 
-    def _find_constraints(self) -> Sequence[Any]:
-        tensors, self._standardised = residuals(self._model, self.vars, self._followed)
-        return tensors
-
-    def _sized_request(self, values: Array) -> Request:
-        request, m = super()._sized_request(values), layout.n_constraints(values, self._density.d)
-        if m == 0:
-            raise ValueError("The constraints have no entries. Pass others, or use HugHop.")
-        if request.noise is None and self._standardised:
-            return request._replace(noise=np.array([np.zeros(m), np.ones(m)]))
-        return request
+    def _find_constraints(self, request: Request) -> Sequence[Residual]:
+        # Settings from version 0.1 have a noise for the Normal variables alone, and no rank.
+        normal_only = request.noise is not None and isinstance(request.rank, str)
+        return residuals(self._model, self.vars, self._followed, normal_only)

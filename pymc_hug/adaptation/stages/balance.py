@@ -11,6 +11,8 @@ from pymc_hug.kernels.cycles import Block
 from pymc_hug.kernels.jit import Array
 
 _LP_SHARE = 0.2  # cycles in a draw, over the autocorrelation time of ℓ: an ESS of 800 by default
+_FEWEST_DRAWS = 6  # for any estimate
+_SURPRISING = 1.7  # A larger rise in the cycles says that the window was too short.
 _LEAST_DRAWS = 50  # for comparing two autocorrelation times
 _HOPS_PER_BOUNCE = (0.15, 1.0)
 
@@ -32,10 +34,20 @@ class Balance(Stage):
             self._reach += (np.array([block.path[1], block.x[0]]) - block.path[0])[:, watched] ** 2
 
     def fit(self, at: Context, draws: Draws, peers: Sequence["Balance"]) -> tuple[float, float]:
-        tuning, trace = at.tuning, np.concatenate(self._trace)
-        trace = mixing.unwrapped(trace, np.append(0.0, at.target.periods[tuning.watched]))
-        n_cycles, hops = round(self._n_cycles / len(trace)), tuning.hops_per_bounce
-        times = mixing.autocorrelation_time(mixing.features(trace)).reshape(2, -1)
+        tuning, hops = at.tuning, at.tuning.hops_per_bounce
+        traces = [
+            np.concatenate(peer._trace or [np.zeros((1, 1 + tuning.watched.size))])
+            for peer in peers
+        ]
+        n_cycles = sum(peer._n_cycles for peer in peers) / sum(map(len, traces))
+        if (length := min(map(len, traces))) < _FEWEST_DRAWS:
+            return hops, tuning.n_cycles
+        periods = np.append(0.0, at.target.periods[tuning.watched])
+        scores = [mixing.features(mixing.unwrapped(each[-length:], periods)) for each in traces]
+        times, trace = (
+            mixing.autocorrelation_time(np.array(scores)).reshape(2, -1),
+            np.vstack(scores),
+        )
         lp_time = mixing.time_in_cycles(times[0, 0], n_cycles)
         time = mixing.time_in_cycles(mixing.longest(times[:, 1:], len(trace)), n_cycles)
         if tuning.request.n_hops == 0:
@@ -51,4 +63,5 @@ class Balance(Stage):
         return hops, float(np.clip(wanted, max(1.0, n_cycles / 3), 4 * n_cycles))
 
     def adopt(self, at: Context, lesson: tuple[float, float]) -> None:
+        at.tuning.unsettled |= lesson[1] > _SURPRISING * at.tuning.n_cycles
         at.tuning.hops_per_bounce, at.tuning.n_cycles = lesson

@@ -7,8 +7,10 @@ import numpy as np
 
 from pymc_hug.adaptation.target import Target
 from pymc_hug.adaptation.tuning import Choice, Tuning
+from pymc_hug.adaptation.views import View
 from pymc_hug.adaptation.window import Draws
-from pymc_hug.kernels.cycles import Block, Position
+from pymc_hug.kernels.cycles import N_RATES, Block, Position
+from pymc_hug.kernels.jit import Array
 
 
 class Context(NamedTuple):
@@ -21,11 +23,24 @@ class Context(NamedTuple):
     draw: int  # how many it has made
     phase: str
     choice: Choice | None = None  # what the present block is trying
+    company: tuple[int, int] = (
+        0,
+        1,
+    )  # its place among the chains that learn together, and their number
     moved: bool = False  # Another step has changed the target since the last draw.
 
     def spare(self, block: Block) -> int:
         """The evaluations that the last draw of `block` has left of its budget."""
-        return self.tuning.request.budget + 1 - int(block.mean().calls)
+        return self.tuning.request.budget + 1 - int(block.info[-1, N_RATES])
+
+    def follow(self, view: View, noise: Array) -> bool:
+        """Change the constraints that are followed, unless they are not finite here."""
+        self.target.follow(view)
+        if usable := bool(np.isfinite(values := self.target.evaluate(self.position.x)).all()):
+            self.tuning.unsettled |= view.rank != self.tuning.view.rank
+            self.tuning.view, self.tuning.noise, self.position.values = view, noise, values
+        self.target.follow(self.tuning.view)
+        return usable
 
 
 class Stage:

@@ -80,7 +80,11 @@ class Coordinates(Stage):
             cost = u.shape[1] * (_PER_COORDINATE + _PER_ENTRY * rank) + _PER_EVALUATION
             cost += target.cost() + (mapping.forward.cost() if mapping else 0)
             import os
-            if os.environ.get("HUGDBG"): print(f"   draw {at.draw} n={len(u)} map={mapping and int(mapping.forward.cost())} bonus={bonus} diff={difficulty:.2f} {_difficulty.last} rank={rank} cost={cost:.0f} time={difficulty * cost / bonus:.0f}")
+
+            if os.environ.get("HUGDBG"):
+                print(
+                    f"   draw {at.draw} n={len(u)} map={mapping and int(mapping.forward.cost())} bonus={bonus} diff={difficulty:.2f} {_difficulty.last} rank={rank} cost={cost:.0f} time={difficulty * cost / bonus:.0f}"
+                )
             return Candidate(mapping, *rows, difficulty, difficulty * cost / bonus, bonus)
 
         present = judged(tuning.mapping, self._bonus, (u, values))
@@ -95,13 +99,17 @@ class Coordinates(Stage):
             target.handle[CALLS] += rows.size if structure.slopes else 0
             most_work = max(_LEAST_WORK, _MOST_WORK * target.cost())
             bonus = _NECK_BONUS if structure.scales.any() else 1.0
-            for mapping in structure.maps(x[rows], values[rows, layout.gradient(x.shape[1])], most_work):
+            for mapping in structure.maps(
+                x[rows], values[rows, layout.gradient(x.shape[1])], most_work
+            ):
                 bases.append(judged(mapping, bonus, mapping.pull(x, values)))
         best = base = min(bases, key=lambda each: each.time)
         if len(x) >= _LEAST_SHAPE_ROWS and _ROUND < base.difficulty < np.inf:
             scales = structure.scales if structure else np.zeros(x.shape[1], bool)
             order = np.lexsort((target.sizes, ~scales))
-            if shape := shapes.learn(base.x[n_held:], base.values[n_held:], order, target.periods == 0):
+            if shape := shapes.learn(
+                base.x[n_held:], base.values[n_held:], order, target.periods == 0
+            ):
                 rows_ = shape.pull(base.x, base.values)
                 shaped = judged(compose(base.mapping, shape), base.bonus, rows_)
                 best = shaped if _GAIN * shaped.time < base.time else base

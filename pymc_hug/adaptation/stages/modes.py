@@ -12,10 +12,10 @@ from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.adaptation.window import Draws
 from pymc_hug.kernels import layout
 from pymc_hug.kernels.cycles import Block
-from pymc_hug.maps.lens import recast
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
+from pymc_hug.maps.lens import recast
 
 _FIRST_DRAW = 135  # By then the metric makes a climb short.
 _DISTANCES = (3.0, 10.0, 30.0)  # in units or deviations, whichever is larger
@@ -51,7 +51,7 @@ class Modes(Stage):
     def adopt(self, at: Context, spread: Array | None) -> None:
         if spread is not None:
             x = _unmapped(at, at.position.x[None], at.position.values[None])[0].copy()
-            self._scouts = Scouts(at.tuning.origin, x, spread, at.rng)
+            self._scouts = Scouts(at.tuning.origin, x, spread, at.rng, at.company)
 
 
 def _unmapped(at: Context, x: Array, values: Array) -> Array:
@@ -70,7 +70,16 @@ class Scouts:
     near it, it is not far lower than the chain's own, and a deep valley lies between them.
     """
 
-    def __init__(self, origin: Array, x: Array, spread: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        origin: Array,
+        x: Array,
+        spread: Array,
+        rng: np.random.Generator,
+        company: tuple[int, int],
+    ) -> None:
+        place, count = company  # Chains that learn together share out the distances.
+        self._distances = _DISTANCES[place % len(_DISTANCES) :: count]
         self._origin, self._x, self._spread = origin, x, spread
         self._seed, self._sent = int(rng.integers(2**63)), 0
         self._home: tuple[Array, float] | None = None
@@ -85,13 +94,13 @@ class Scouts:
             return
         pair, side = divmod(self._sent, 2)
         direction = np.random.default_rng([self._seed, pair]).standard_normal(self._x.size)
-        offset = _DISTANCES[pair] * np.maximum(1.0, self._spread) * direction
+        offset = self._distances[pair] * np.maximum(1.0, self._spread) * direction
         summit = _climb(
             handle, metric, self._origin + (-1) ** side * offset / np.abs(direction).max()
         )
         self._sent += 1
         self.found = summit is not None and self._is_apart(target, self._home, summit)
-        self.done = self.found or self._sent == 2 * len(_DISTANCES)
+        self.done = self.found or self._sent == 2 * len(self._distances)
 
     def _is_apart(
         self, target: Target, home: tuple[Array, float], away: tuple[Array, float]

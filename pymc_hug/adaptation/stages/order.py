@@ -4,13 +4,16 @@ from pymc_hug.adaptation.stages.base import Context, Stage
 from pymc_hug.adaptation.tuning import Choice, Tuning
 from pymc_hug.kernels.cycles import BOUNCES
 
-_EVERY = 4  # The rival gets one draw in this many.
+_EVERY = 4  # The rival gets one block in this many.
 _SHORT_STEP = 0.15  # Above this, ten bounces for a step cannot pay.
 
 
 class Order(Stage):
+    _blocks = 0
+
     def choose(self, at: Context) -> Choice | None:
-        due = at.draw % _EVERY == 0 and at.phase != "measure"
+        self._blocks += 1
+        due = self._blocks % _EVERY == 0 and at.phase != "measure"
         return Choice(order=rival) if due and (rival := _rival(at.tuning)) else None
 
     def adopt(self, at: Context, lesson: None) -> None:

@@ -24,8 +24,10 @@ class Whitening(Stage):
     def fit(
         self, at: Context, draws: Draws, peers: Sequence[Stage]
     ) -> tuple[Metric, NDArray[np.intp]]:
-        tuning, kind = at.tuning, at.tuning.request.metric_kind or "diag"
-        fitted = tuning.regime.fit_metric(kind, draws, at.position, tuning.metric, tuning.rough)
+        tuning = at.tuning
+        fitted = tuning.regime.fit_metric(
+            draws, at.position, tuning.view, tuning.metric, tuning.rough
+        )
         return fitted, mixing.slowest(draws.x)
 
     def adopt(self, at: Context, lesson: tuple[Metric, NDArray[np.intp]]) -> None:
@@ -41,3 +43,4 @@ class Whitening(Stage):
         self._calm = self._calm + 1 if change < _CALM else 0
         tuning.rough = tuning.rough and self._calm < _CALM_WINDOWS and at.draw < _LAST_ROUGH_DRAW
         tuning.disturbed = change > _DISTURBING
+        tuning.unsettled |= tuning.disturbed

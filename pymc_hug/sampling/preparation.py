@@ -1,0 +1,53 @@
+"""What `sample` compiles besides the step's own function, kept for as long as the step lives."""
+
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.util import is_transformed_name
+
+from pymc_hug.compilation.density import Point
+from pymc_hug.compilation.internals import LOCK
+from pymc_hug.compilation.outputs import Outputs
+
+_KEPT: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+
+
+def initial_points(step: Any, model: Any, initvals: Any, seeds: Sequence[int]) -> list[Point]:
+    kept, chains = _KEPT.setdefault(step, {}), len(seeds)
+    strategies = list(model.rvs_to_initial_values.values())
+    key = ("start", *map(id, strategies))
+    if initvals is not None or key not in kept:
+        with LOCK:
+            options: Any = {"overrides": initvals, "jitter_rvs": set(), "chains": chains}
+            functions = make_initial_point_fns_per_chain(model=model, **options)
+        if initvals is None:
+            kept[key] = functions[0], strategies  # An id is unique only while its object lives.
+    else:
+        functions = [kept[key][0]] * chains
+    with LOCK:
+        return [function(seed) for function, seed in zip(functions, seeds, strict=True)]
+
+
+def outputs(step: Any, model: Any, point: Point, var_names: Any, transformed: bool) -> Outputs:
+    """The variables that `pymc.sample` would record."""
+    kept, known = _KEPT.setdefault(step, {}), [v.name for v in model.unobserved_RVs]
+    names = (
+        None
+        if var_names is None
+        else tuple([var_names] if isinstance(var_names, str) else var_names)
+    )
+    if missing := sorted(set(names or ()) - set(known)):
+        raise ValueError(f"var_names has {missing}, but the model's variables are {known}.")
+    key = (names, transformed, *known, *(point[v.name].shape for v in step.vars))
+    if key not in kept:
+        if names is None:
+            wanted = model.unobserved_value_vars
+            wanted = [v for v in wanted if transformed or not is_transformed_name(v.name)]
+        else:
+            wanted = model.replace_rvs_by_values(
+                [v for v in model.unobserved_RVs if v.name in names]
+            )
+        kept[key] = Outputs(model, step.vars, wanted, point)
+    return kept[key]
