@@ -10,11 +10,21 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+import pymc_hug
+
 
 def sample(step: Any, seed: int, **options: Any) -> Any:
     """Four chains in this process, with no output. Call it inside a model."""
     quiet = {"progressbar": False, "compute_convergence_checks": False, "quiet": True}
     return pm.sample(step=step, random_seed=seed, **{"chains": 4, "cores": 1} | quiet | options)
+
+
+def sample_in_threads(step: Any, seed: int, **options: Any) -> Any:
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    return pymc_hug.sample(step=step, random_seed=seed, **quiet | options)
+
+
+ENTRIES = {"pm.sample": sample, "pymc_hug.sample": sample_in_threads}
 
 
 def drive(step: Any, point: dict, n: int, keep: Any = lambda point: 0) -> tuple[dict, Any, int]:

@@ -15,6 +15,8 @@ from pymc_hug.kernels.metric import Metric, diagonal
 
 _LARGEST_RANK = {"diag": 0, "low_rank": 32, "auto": 256, "dense": np.inf}
 _SMALLEST_LOG_STRETCH = 0.08  # a direction that is off by less is not worth its cost
+_MILD = 0.4  # and one that is off by less than this is not, if the cost is large
+_LEVELLED = 2.5  # the log of a ratio of scales that is too large to ignore
 _SCALES = (1e-100, 1e100)
 
 
@@ -74,6 +76,25 @@ def fit_along(kind: str, x: Array, jacobian: Array, previous: Metric, rough: boo
         doubt = np.minimum(1.0, 6 / np.maximum(len(x) * ratio, 1e-9))
         scale = fitted.scale * np.maximum(old / fitted.scale, 1.0) ** doubt
     return Metric(scale, fitted.directions[keep], stretch[keep])
+
+
+def levelled(metric: Metric, owners: NDArray[np.int64]) -> Metric:
+    """One scale for each variable of a chain-like model, but for entries that are far from it.
+
+    There the step is limited by the links between neighbours, whatever their spread is. And
+    unequal scales turn circles, which Hug follows exactly, into ellipses.
+    """
+    logs = np.log(metric.scale)
+    parts = np.split(logs, np.flatnonzero(np.diff(owners)) + 1)
+    common = np.concatenate([np.full(part.size, np.median(part)) for part in parts])
+    return diagonal(np.exp(np.where(np.abs(logs - common) < _LEVELLED, common, logs)))
+
+
+def pruned(metric: Metric, affordable: float) -> Metric:
+    """Without the mildest directions, where there are more than are worth their time."""
+    sizes = np.abs(np.log(metric.stretch))
+    keep = (sizes > _MILD) | (np.argsort(np.argsort(-sizes)) < affordable)
+    return metric if keep.all() else Metric(metric.scale, metric.directions[keep], metric.stretch[keep])
 
 
 def from_covariance(covariance: Array) -> Metric:

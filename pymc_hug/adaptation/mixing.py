@@ -7,6 +7,7 @@ from scipy.special import ndtri
 from pymc_hug.kernels.jit import Array
 
 _WATCHED = 48
+_APART = 0.5  # deviations
 
 
 def unwrapped(draws: Array, periods: Array) -> Array:
@@ -56,7 +57,12 @@ def autocorrelation_time(series: Array) -> Array:
     """
     series = series.reshape(-1, *series.shape[-2:])
     n, total = series.shape[1], series.shape[0] * series.shape[1]
-    spectrum = np.fft.rfft(series - series.mean(axis=1, keepdims=True), 2 * n, axis=1)
+    # Chains that differ show slow mixing that none shows alone. But they may be in different modes,
+    # which no number of cycles would join, so only a part of the difference counts.
+    means = series.mean(axis=1, keepdims=True)
+    limit = _APART * series.std(axis=1, keepdims=True)
+    centred = series - means + np.clip(means - means.mean(axis=0), -limit, limit)
+    spectrum = np.fft.rfft(centred, 2 * n, axis=1)
     covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), axis=0)[: n // 2]
     moving = covariance[0] > 1e-9
     rho = covariance[1:] / np.where(moving, covariance[0], 1.0)

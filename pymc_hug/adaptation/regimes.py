@@ -21,6 +21,7 @@ from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric, diagonal
 
+_LONG = 64  # dimensions
 QUARTER_TURN = 1.9  # the duration that takes a standard normal to an independent point
 
 
@@ -42,6 +43,7 @@ class Regime(ABC):
     least_duration: ClassVar[float]  # A trial sees one cycle ahead, so it overrates short ones.
     share: ClassVar[float]  # cycles in a draw, over the slowest autocorrelation time
     rough_after_approach: ClassVar[bool]  # whether the approach leaves the metric far off
+    has_slow_waves = False  # long correlations, which the metric leaves as they are
 
     def __init__(self, request: Request, d: int) -> None:
         self._request, self.d = request, d
@@ -123,6 +125,8 @@ class Thin(Regime):
     def __init__(self, request: Request, target: Target, x: Array, m: int) -> None:
         super().__init__(request, x.size)
         self.following = Following(request, target, x, m)
+        self._owners = target.owners
+        self.has_slow_waves = self.following.is_sparse and self.d > _LONG
         self._n_noise_scales = target.noise_scales.size
 
     def hop_scales(self, periodic: bool) -> tuple[float, float]:
@@ -175,7 +179,8 @@ class Thin(Regime):
     ) -> Metric:
         kind = "diag" if self.following.is_sparse else self._request.metric_kind or "diag"
         jacobian = view.matrix(position.values[layout.jacobian(self.d, view.rank)], self.d)
-        return metrics.fit_along(kind, draws.x, jacobian, previous, rough)
+        fitted = metrics.fit_along(kind, draws.x, jacobian, previous, rough)
+        return metrics.levelled(fitted, self._owners) if self.following.is_sparse else fitted
 
 
 def regime_of(request: Request, target: Target, x: Array) -> Regime:

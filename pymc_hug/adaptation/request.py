@@ -29,6 +29,7 @@ class Request(NamedTuple):
     n_leaps: int | None
     init: str
     budget: int  # evaluations per draw, less one that is kept for reloading the point
+    draw_cost: float = 0.0  # nanoseconds of cycles that a draw may have for nothing
 
     @property
     def metric_kind(self) -> str | None:

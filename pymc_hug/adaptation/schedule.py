@@ -45,9 +45,14 @@ _SHORT = 20  # draws in the shortest window, and in each rough one
 _LONG = 80  # draws in the shortest window with a trial
 _IN_THE_BULK = 240  # Earlier windows may predate the bulk, so later fits do not reuse them.
 _FORGOTTEN = 0.4  # of a later window's draws
-_LARGEST_BLOCK = 8  # draws with the same settings, which then cost the stages little
+_LARGEST_BLOCK = 12  # draws with the same settings, which then cost the stages little
 _BLOCKS, _TRIAL_BLOCKS = 10, 50  # the least in a phase, for a step size; and for a trial, in all
 SETTLING = 15  # draws that the step size needs after a new metric
+
+
+# By draw: the most evaluations that a draw may take for warm-up to be called settled there. The
+# harder a posterior is, the more a longer window gains.
+_EASY = {135: 3, 240: 6}
 
 
 class Phase(NamedTuple):
@@ -63,6 +68,11 @@ class Phase(NamedTuple):
             length * n_chains // _TRIAL_BLOCKS if self.name == "trial" else length,
         )
         return max(1, min(size, _LARGEST_BLOCK))
+
+    def may_end_tuning(self, evaluations: int) -> bool:
+        """If it has changed little, and a draw takes this many."""
+        last = self.name == "measure" or (self.name == "short" and self.end in _EASY)
+        return last and evaluations <= _EASY.get(self.end, math.inf)
 
     def is_settling(self, draw: int) -> bool:
         """Whether the step size may not yet suit the metric that opened this window."""

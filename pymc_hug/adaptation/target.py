@@ -9,14 +9,18 @@ from pymc_hug.adaptation.views import View
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.pointer import Handle
 from pymc_hug.maps.lens import Lens
+from pymc_hug.maps.program import Map
 from pymc_hug.maps.structure import Structure
+
+# Nanoseconds in a kernel, for each coordinate and for each entry of the metric's directions.
+_PER_COORDINATE, _PER_ENTRY = 4.0, 0.5
 
 
 class Target(Protocol):
     """A chain is handed its target at each call, so that its own state holds no address."""
 
     periods: Array  # for each coordinate, the shift that changes nothing, or zero
-    sizes: NDArray[np.int64]  # and the size of its variable
+    owners: NDArray[np.int64]  # and the number of its variable
     lens: Lens
     noise_scales: NDArray[np.int64]  # the coordinates that set the noise of the constraints alone
     standardised: bool  # Each constraint is a residual over its scale,
@@ -45,3 +49,9 @@ class Target(Protocol):
 
     def fault(self, x: Array, values: Array) -> str:
         """Say what keeps `values`, the output at `x`, from being finite."""
+
+
+def evaluation_cost(target: Target, mapping: Map | None, n_directions: int) -> float:
+    """About the nanoseconds of an evaluation inside a kernel."""
+    kernel = target.owners.size * (_PER_COORDINATE + _PER_ENTRY * n_directions)
+    return target.cost() + kernel + (mapping.forward.cost() if mapping else 0)

@@ -10,7 +10,7 @@ from pymc_hug.adaptation.request import Request
 from pymc_hug.adaptation.scale import Scale
 from pymc_hug.adaptation.target import Target
 from pymc_hug.adaptation.views import View
-from pymc_hug.kernels.cycles import BOUNCES, Kernel
+from pymc_hug.kernels.cycles import BOUNCES, Kernel, cycle_cost
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import diagonal
 from pymc_hug.kernels.state import Manifold, Settings
@@ -19,6 +19,7 @@ from pymc_hug.maps.program import Map
 _FIRST_WATCHED = 8  # coordinates, until draws show which are slowest
 _FOURTH_OVER_SECOND = 7  # a step of order 4 that costs half as much again for its length
 _LARGEST_FIRST_STEP = 2.0
+_INDEPENDENT = 4  # times the usual cycles, after which more would add little
 
 
 class Choice(NamedTuple):
@@ -60,6 +61,7 @@ class Tuning:
         self.caution = Scale(1.0)  # shortens trajectories that run into walls
         self.hops_per_bounce, self.n_cycles = 0.65, 1.0
         self.leaps = 0.0  # in a draw
+        self.evaluation_cost = np.inf  # nanoseconds, as far as a stage has estimated them
         self.other_mode = False
         self.unsettled = True  # The last window changed something that the others depend on.
         self.fallback: Frozen | None = None  # from before the last new metric or map
@@ -86,11 +88,21 @@ class Tuning:
 
     def kernel(self, settings: Settings, view: View, noise: Array) -> Kernel:
         thin = self.regime.name == "thin"
-        manifold = Manifold(noise, *view.pattern, self._noise_scales) if thin else None
+        manifold = (
+            Manifold(np.ascontiguousarray(noise), *view.pattern, self._noise_scales)
+            if thin
+            else None
+        )
         return Kernel(settings, self.metric, manifold)
 
     def frozen(self) -> Frozen:
         settings, capped = self.settings(settled=True)
+        if (worth := self.request.draw_cost) and self.request.n_cycles is None:
+            # While a draw costs less than keeping it does, make it nearly independent.
+            cost = cycle_cost(settings)
+            affordable = min(worth / (cost * self.evaluation_cost), self.request.budget // cost)
+            wanted = min(affordable, _INDEPENDENT * self.n_cycles)
+            settings = settings._replace(n_cycles=max(settings.n_cycles, int(wanted)))
         return Frozen(self.kernel(settings, self.view, self.noise), self.mapping, self.view, capped)
 
     def settings(self, settled: bool, choice: Choice | None = None) -> tuple[Settings, bool]:

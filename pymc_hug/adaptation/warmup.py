@@ -187,7 +187,9 @@ def learn(warmups: Sequence[Warmup], walkers: Sequence[Walker]) -> None:
     phases = first._phases[1:] or schedule.window(start, first.tuning.rough)
     for place, (warmup, walker) in enumerate(pairs):
         warmup.window.forget(phase.forget if phase else 1.0)
-        warmup.settled = bool(phase and phase.name == "measure" and not warmup.tuning.unsettled)
+        settings = warmup.tuning.settings(True)[0]
+        easy = phase and phase.may_end_tuning(settings.n_cycles * cycles.cycle_cost(settings))
+        warmup.settled = bool(easy and not warmup.tuning.unsettled)
         warmup._phases, warmup._company = phases, (place, len(pairs))
         for stage, _ in warmup._stages:
             stage.begin(warmup._context(walker))

@@ -51,7 +51,7 @@ class Density:
             self.d = piece.stop
         self.variables = [(name, math.prod(shape)) for name, _, shape, _ in self._layout]
         sizes, noisy = [size for _, size in self.variables], noise_variables(constraints, variables)
-        self.sizes, self.lens = np.repeat(sizes, sizes), Lens()
+        self.owners, self.lens = np.repeat(np.arange(len(sizes)), sizes), Lens()
         self.noise_scales = np.flatnonzero(np.repeat([v in noisy for v in variables], sizes))
         self.standardised = all(each.family for each in constraints)
         self.gaussian = all(each.family in ("normal", "lognormal") for each in constraints)

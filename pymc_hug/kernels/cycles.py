@@ -127,7 +127,7 @@ def _run(
                 row[3] += folded
                 row[4] += np.isnan(level)
                 row[5] = level if abs(level) > abs(row[5]) else row[5]
-                row[6] = row[6] if abs(level) <= limit else 1.0
+                row[6] += not abs(level) <= limit
             for k in range(settings.n_hops + settings.n_leaps):
                 if manifold is None:
                     acceptance, climb[0] = hop(work, settings, climb[0], rng)
@@ -142,6 +142,8 @@ def _run(
                 copy(path[1 + i * n_cycles + cycle], x)
         for k in range(5):
             row[k] /= n_cycles
+        # Along a manifold the odd Hug blows up anywhere. A place is hard only if most do.
+        row[6] = row[6] > (0.0 if manifold is None else 0.5 * n_cycles)
         # A move that is left out is the identity, which is always accepted.
         row[0] = row[0] if settings.n_bounces > 0 else 1.0
         row[1] = hop_total / n_hops if n_hops > 0 else 1.0

@@ -43,6 +43,8 @@ def hug(
     copy(x, here.x)
     copy(heading, v)
     folded, owed = False, 0.0
+    # The short steps along a manifold turn so little that a few can pass between looks for a fold.
+    stride = 1 if manifold is None else 4 if shares.size == 1 else shares.size
     for k in range(n_midpoints + 1):
         # The second half of one bounce and the first half of the next are one drift.
         half = 0.5 * shares[k % shares.size] * step_size if k < n_midpoints else 0.0
@@ -54,15 +56,13 @@ def hug(
         if k == n_midpoints:
             break
         if manifold is not None:
-            # The kick T∇ℓ goes in before the reflection, half of it on each side. The normal part
-            # of ∇ℓ is larger by 1/σ², and so what one projection leaves of it cancels.
+            # Half a kick on each side of the reflection, which cancels their normal parts.
             whiten(metric, there.values[layout.gradient(x.size)], scratch)
-            shrink(scratch, there.geometry, 1.0, manifold, across)
             add(v, half, scratch)
         shrink(v, there.geometry, 2.0, manifold, across)
         if manifold is not None:
             add(v, half, scratch)
-        if settings.n_bounces > 1 and not folded and (k + 1) % shares.size == 0:
+        if settings.n_bounces > 1 and not folded and (n_midpoints - 1 - k) % stride == 0:
             # The first heading is carried along the tangent spaces.
             shrink(heading, there.geometry, 1.0, manifold, across)
             normalise(heading)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import types
+from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -59,6 +60,24 @@ def pointer_function(function: Callable[..., int]) -> Callable[[], Any]:
             return numba.cfunc(SIGNATURE, **options)(function)
 
     return compiled
+
+
+def raw(array: Any) -> Any:
+    """A contiguous array, which compiled code then indexes with no allowance for negatives."""
+    return array
+
+
+@overload(raw, inline="always", strict=False)
+def _raw(array: Any) -> Any:
+    return lambda array: _first_entry(array)  # type: ignore[call-arg]
+
+
+@intrinsic
+def _first_entry(typing_context: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
 
 
 def part(function: Function) -> Function:

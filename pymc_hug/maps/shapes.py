@@ -168,7 +168,10 @@ def _write(
     means, log_scales = parameters[:, :k] * spread[chosen, None], parameters[:, k : 2 * k].copy()
     means[:, 0] += centre[chosen]
     log_scales[:, 0] += np.log(spread[chosen])
-    mean, scale = combination(means, 3), apply(tape.EXP, combination(log_scales, 2))
+    if used.size:
+        mean, scale = combination(means, 3), apply(tape.EXP, combination(log_scales, 2))
+    else:
+        mean, scale = constant(means[:, 0]), constant(np.exp(log_scales[:, 0]))
     power, skew = constant(np.exp(parameters[:, -2])), constant(parameters[:, -1])
 
     def logs(z: Registers, u: Registers) -> Registers:

@@ -20,6 +20,8 @@ from pymc_hug.steps.base import HugStep
 from pymc_hug.steps.hughop import HugHop
 
 _log = logging.getLogger("pymc")
+# Nanoseconds. A call has about a tenth of a second of other work, which 4,000 draws share.
+_DRAW_COST = 80_000
 
 
 def sample(
@@ -49,7 +51,7 @@ def sample(
     draws : int
         Draws to keep, in each chain.
     tune : int, optional
-        Draws of warm-up. By default it ends once it has settled, after 270 to 1,000.
+        Draws of warm-up. By default it ends once it has settled, after 165 to 1,000.
     chains : int
         How many.
     cores : int, optional
@@ -112,7 +114,9 @@ def sample(
             twin = target.twin()
             with twin.function.guard():
                 runners.append(
-                    Runner(index, step._new_chain(twin, point, rng, tune != 0), twin, rng)
+                    Runner(
+                        index, step._new_chain(twin, point, rng, tune != 0, _DRAW_COST), twin, rng
+                    )
                 )
         longest = LONGEST_TUNING if tune is None else tune
         record = Record(

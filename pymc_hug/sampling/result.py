@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_hug.sampling.record import Arrays, Record
 
@@ -24,7 +25,7 @@ class _Group:
 
     def __init__(self, arrays: tuple[Arrays, Arrays], length: int) -> None:
         (self._values, self._stats), self._length = arrays, length
-        self.varnames, self.stat_names = list(self._values), list(self._stats)
+        self.varnames, self.stat_names = list(self._values), ["lp"]
 
     def __len__(self) -> int:
         return self._length
@@ -60,4 +61,12 @@ def convert(
     record: Record, tune: int, draws: int, seconds: float, model: Any, options: dict[str, Any]
 ) -> Any:
     trace: Any = _Trace(record, tune, draws, seconds)
-    return pm.to_inference_data(trace, **{"model": model, "save_warmup": True} | options)
+    idata = pm.to_inference_data(trace, **{"model": model, "save_warmup": True} | options)
+    # The converter takes a millisecond for each statistic, and all are shaped like the first.
+    for name, tuning in (("warmup_sample_stats", True), ("sample_stats", False)):
+        if tuning in record.groups and (length := tune if tuning else draws):
+            dims, stats = idata[name]["lp"].dims, record.groups[tuning][1]
+            idata[name].update(
+                {key: xr.Variable(dims, array[:, :length]) for key, array in stats.items()}
+            )
+    return idata

@@ -68,7 +68,7 @@ class Team:
                 if runner.tuned:
                     counts = Info(*take_counts(runner.target))
                     self._record.charge(runner.index, runner.tuned - 1, counts)
-            if tune is None and all(warmup.settled for warmup in warmups):
+            if tune is None and 2 * sum(warmup.settled for warmup in warmups) > len(warmups):
                 self.tune = min(self.tune, max(r.tuned for r in self._runners) + 2 * SETTLING)
             if all(runner.tuned >= self.tune for runner in self._runners):
                 return

@@ -117,8 +117,10 @@ class HugStep(BlockedStep):
             arguments.check_constraints(self._request, density.d, density.count_constraints(x))
         return density
 
-    def _new_chain(self, target: Density, point: Point, rng: Any, tune: bool) -> Chain:
-        request, x = self._sized_request, target.flatten(point)
+    def _new_chain(
+        self, target: Density, point: Point, rng: Any, tune: bool, draw_cost: float = 0.0
+    ) -> Chain:
+        request, x = self._sized_request._replace(draw_cost=draw_cost), target.flatten(point)
         return Chain(*start(type(self).__name__, request, target, x, rng, tune))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:

@@ -11,6 +11,7 @@ from pymc_hug.kernels.cycles import Block
 from pymc_hug.kernels.jit import Array
 
 _LP_SHARE = 0.2  # cycles in a draw, over the autocorrelation time of ℓ: an ESS of 800 by default
+_MANY_CYCLES = 2.5
 _FEWEST_DRAWS = 6  # for any estimate
 _SURPRISING = 1.7  # A larger rise in the cycles says that the window was too short.
 _LEAST_DRAWS = 50  # for comparing two autocorrelation times
@@ -43,11 +44,8 @@ class Balance(Stage):
         if (length := min(map(len, traces))) < _FEWEST_DRAWS:
             return hops, tuning.n_cycles
         periods = np.append(0.0, at.target.periods[tuning.watched])
-        scores = [mixing.features(mixing.unwrapped(each[-length:], periods)) for each in traces]
-        times, trace = (
-            mixing.autocorrelation_time(np.array(scores)).reshape(2, -1),
-            np.vstack(scores),
-        )
+        trace = mixing.features(mixing.unwrapped(np.vstack([t[-length:] for t in traces]), periods))
+        times = mixing.autocorrelation_time(trace.reshape(len(peers), length, -1)).reshape(2, -1)
         lp_time = mixing.time_in_cycles(times[0, 0], n_cycles)
         time = mixing.time_in_cycles(mixing.longest(times[:, 1:], len(trace)), n_cycles)
         if tuning.request.n_hops == 0:
@@ -64,4 +62,9 @@ class Balance(Stage):
 
     def adopt(self, at: Context, lesson: tuple[float, float]) -> None:
         at.tuning.unsettled |= lesson[1] > _SURPRISING * at.tuning.n_cycles
-        at.tuning.hops_per_bounce, at.tuning.n_cycles = lesson
+        tuning = at.tuning
+        tuning.hops_per_bounce, tuning.n_cycles = lesson
+        if tuning.regime.has_slow_waves and tuning.n_cycles > _MANY_CYCLES:
+            # Many short trajectories diffuse, where one long one would go straight.
+            factor = min(3.0, (2 * tuning.n_cycles / _MANY_CYCLES) ** 0.5)
+            tuning.duration, tuning.n_cycles = tuning.duration * factor, tuning.n_cycles / factor**2

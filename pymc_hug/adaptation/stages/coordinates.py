@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_hug.adaptation import metric as metrics
 from pymc_hug.adaptation.stages.base import Context, Stage
+from pymc_hug.adaptation.target import evaluation_cost
 from pymc_hug.adaptation.threads import one_thread
 from pymc_hug.adaptation.window import Draws
 from pymc_hug.kernels import layout
@@ -28,9 +29,7 @@ _GAIN = 1.25  # what a change must promise
 _NECK_BONUS = 4.0  # for a map from the graph, which is also right where no draw has been
 _MOST_WORK = 15  # products in a factorisation, for each nanosecond of a gradient
 _LEAST_WORK = 200_000  # and how many are always allowed
-# Nanoseconds in a kernel, for each coordinate and for each entry of the metric's directions.
-_PER_COORDINATE, _PER_ENTRY = 4.0, 0.5
-_PER_EVALUATION = 3000  # its share of recording a draw
+_PER_EVALUATION = 3000  # nanoseconds: its share of recording a draw
 
 
 class Candidate(NamedTuple):
@@ -77,8 +76,7 @@ class Coordinates(Stage):
 
         def judged(mapping: Map | None, bonus: float, rows: tuple[Array, Array]) -> Candidate:
             difficulty, rank = _difficulty(kind, *rows, n_held)
-            cost = u.shape[1] * (_PER_COORDINATE + _PER_ENTRY * rank) + _PER_EVALUATION
-            cost += target.cost() + (mapping.forward.cost() if mapping else 0)
+            cost = evaluation_cost(target, mapping, rank) + _PER_EVALUATION
             import os
 
             if os.environ.get("HUGDBG"):
@@ -106,7 +104,7 @@ class Coordinates(Stage):
         best = base = min(bases, key=lambda each: each.time)
         if len(x) >= _LEAST_SHAPE_ROWS and _ROUND < base.difficulty < np.inf:
             scales = structure.scales if structure else np.zeros(x.shape[1], bool)
-            order = np.lexsort((target.sizes, ~scales))
+            order = np.lexsort((np.bincount(target.owners)[target.owners], ~scales))
             if shape := shapes.learn(
                 base.x[n_held:], base.values[n_held:], order, target.periods == 0
             ):
