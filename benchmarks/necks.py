@@ -23,7 +23,9 @@ def by_quadrature(y: np.ndarray, covariance: Callable, prior, top: float) -> Cal
     """The posterior law of a scale, given that y is Gaussian with `covariance(scale)`."""
     grid = top * np.linspace(0, 1, 2001) ** 2
     logs = np.array([stats.multivariate_normal.logpdf(y, cov=covariance(s)) for s in grid])
-    mass = integrate.cumulative_trapezoid(np.exp(logs - logs.max()) * prior.pdf(grid), grid, initial=0)
+    mass = integrate.cumulative_trapezoid(
+        np.exp(logs - logs.max()) * prior.pdf(grid), grid, initial=0
+    )
     return lambda x: np.interp(x, grid, mass / mass[-1])
 
 
@@ -47,10 +49,14 @@ def still_walk(steps: int = 50) -> Case:
     y, times = np.random.default_rng(0).normal(size=steps), np.arange(steps)
     with pm.Model() as model:
         start = pm.Normal.dist(0, 2)
-        walk = pm.GaussianRandomWalk("walk", sigma=pm.HalfNormal("x", 0.5), init_dist=start, shape=steps)
+        walk = pm.GaussianRandomWalk(
+            "walk", sigma=pm.HalfNormal("x", 0.5), init_dist=start, shape=steps
+        )
         pm.Normal("y", walk, 1, observed=y)
     shared = np.minimum.outer(times, times)
-    return model, by_quadrature(y, lambda s: 4 + s**2 * shared + np.eye(steps), stats.norm(0, 0.5), 2)
+    return model, by_quadrature(
+        y, lambda s: 4 + s**2 * shared + np.eye(steps), stats.norm(0, 0.5), 2
+    )
 
 
 CASES = [funnel, centred_schools, still_walk]
@@ -74,7 +80,9 @@ def main() -> None:
         for entry, run in scores.ENTRIES.items():
             runs = [run(step, seed, model=model) for seed in seeds]
             found, errors = shares(cdf(np.concatenate([r.posterior["x"].values for r in runs])))
-            cells = [f"{100 * share:.2f}% ({z:+.1f})" for share, z in zip(found, errors, strict=True)]
+            cells = [
+                f"{100 * share:.2f}% ({z:+.1f})" for share, z in zip(found, errors, strict=True)
+            ]
             rows.append([case.__name__, entry, *cells, sum(not diagnose(r).ok for r in runs)])
             worst = max(worst, np.abs(errors).max())
     scores.print_table(["Neck", "Through", *(f"{100 * p:g}%" for p in LEVELS), "Flagged"], rows)

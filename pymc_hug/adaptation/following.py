@@ -15,7 +15,9 @@ _WIDTH_OF_X = 0.3  # A coordinate far from zero probably has room in proportion.
 
 
 class Following:
-    """Attributes
+    """The model's constraints as one chain knows them.
+
+    Attributes
     ----------
     m
         The number of constraints.
@@ -29,19 +31,15 @@ class Following:
 
     def __init__(self, request: Request, target: Target, x: Array, m: int) -> None:
         self.m, self._request, rank = m, request, request.rank
+        if isinstance(rank, np.ndarray) and np.array_equal(rank, np.eye(m)):
+            rank = m
         self._given = rank if isinstance(rank, np.ndarray) else None
-        every = rank == "auto" if isinstance(rank, str) else np.ndim(rank) == 0 and rank == m
-        if self._given is not None and np.array_equal(rank, np.eye(len(rank))):
-            self._given, every = None, len(rank) > 0
-        dense_rows = request.metric_kind not in ("auto", "diag") and bool(
-            request.metric_kind or request.first_metric(x.size).stretch.size
-        )
+        self._count = rank if isinstance(rank, int) else None
+        correlated = request.metric_kind or request.first_metric(x.size).stretch.size
+        dense_rows = request.metric_kind not in ("auto", "diag") and bool(correlated)
         self.whole = survey.whole_view(target, x, m, dense_rows)
         self.is_sparse = bool(self.whole and self.whole.entries.size < m * x.size)
-        self._count = (
-            None if isinstance(rank, str) else m if every else int(np.size(rank) and np.max(rank))
-        )
-        self._every = bool(self.whole) and every
+        self._every = bool(self.whole) and (isinstance(rank, str) or self._count == m)
         self.open = isinstance(rank, str) and not request.pinned
         self.noise = np.array([np.zeros(m), np.ones(m)])
 
@@ -75,14 +73,18 @@ class Following:
         Draws soon narrow a scale that is too wide, but take long to widen one.
         """
         held = survey.lengths(self.whitened(here, scale), 0) > 0.05
-        return np.maximum(
-            scale, held * np.maximum(1.0, _WIDTH_OF_X * np.abs(x) * (not self.is_sparse))
-        )
+        room = 1.0 if self.is_sparse else np.maximum(1.0, _WIDTH_OF_X * np.abs(x))
+        return np.maximum(scale, held * room)
+
+    def everything(self) -> tuple[View, Array]:
+        """The `whole` view and its noise."""
+        assert self.whole
+        return self.whole, self.noise[:, self.whole.rows()]
 
     def combined(self, rows: Array, d: int) -> tuple[View, Array]:
         """The view and the noise of orthonormal combinations of the standardised constraints."""
         if len(rows) == self.m and self.whole:
-            return self.whole, self.noise[:, self.whole.rows()]
+            return self.everything()
         rows = rows / self.noise[1]
         return views.combinations(rows, d), np.array([rows @ self.noise[0], np.ones(len(rows))])
 
@@ -96,7 +98,7 @@ class Following:
             spread = np.linalg.norm(rows * self.noise[1], axis=1)
             view, noise = views.combinations(rows, d), np.array([rows @ self.noise[0], spread])
         elif self._every and (self.is_sparse or not self.open):
-            view, noise = self.combined(np.empty((self.m, 0)), d)
+            view, noise = self.everything()
         else:
             rows, count = survey.leading([jacobian])
             if self._count is not None:

@@ -94,7 +94,11 @@ def pruned(metric: Metric, affordable: float) -> Metric:
     """Without the mildest directions, where there are more than are worth their time."""
     sizes = np.abs(np.log(metric.stretch))
     keep = (sizes > _MILD) | (np.argsort(np.argsort(-sizes)) < affordable)
-    return metric if keep.all() else Metric(metric.scale, metric.directions[keep], metric.stretch[keep])
+    return (
+        metric
+        if keep.all()
+        else Metric(metric.scale, metric.directions[keep], metric.stretch[keep])
+    )
 
 
 def from_covariance(covariance: Array) -> Metric:

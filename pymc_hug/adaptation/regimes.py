@@ -22,6 +22,7 @@ from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.metric import Metric, diagonal
 
 _LONG = 64  # dimensions
+_HOPS_FOR_A_SCALE = 8  # of the noise, in a cycle
 QUARTER_TURN = 1.9  # the duration that takes a standard normal to an independent point
 
 
@@ -138,9 +139,8 @@ class Thin(Regime):
     def n_hops(self, n_midpoints: int, hops_per_bounce: float) -> int:
         # A Gauss-Newton Hop renews the constraints in one go, so a few are enough. An unknown
         # noise takes a walk of them, each followed by a leap in its scale.
-        return min(3, 1 + n_midpoints // 20) + min(
-            8 * self._n_noise_scales, 2 + n_midpoints // 2
-        ) * bool(self._n_noise_scales)
+        walk = min(_HOPS_FOR_A_SCALE * self._n_noise_scales, 2 + n_midpoints // 2)
+        return min(3, 1 + n_midpoints // 20) + walk
 
     @one_thread()
     def is_far(self, target: Target, x: Array) -> bool:
@@ -164,14 +164,14 @@ class Thin(Regime):
         scale = np.sqrt(metric.variances())
         if not (here := following.linearise(target, x, scale)):
             raise ValueError(
-                "ManifoldHug cannot start, because a constraint or its Jacobian is not finite where "
-                "the log-density is. Give other initvals or other constraints."
+                "ManifoldHug cannot start, because a constraint or its Jacobian is not finite "
+                "where the log-density is. Give other initvals or other constraints."
             )
         following.probe(target, x, here, scale)
         if approach and self._request.metric_kind:
             metric = diagonal(scale := following.widened(here, x, scale))
         view, noise, sharpness = following.choose(here, scale)
-        # A step leaves a manifold of curvature one by about its square, which the noise must cover.
+        # A step leaves a manifold of curvature one by its square, which the noise must cover.
         return Footing(metric, 0.5 / max(1.0, sharpness) ** 0.5, view, noise)
 
     def fit_metric(

@@ -34,9 +34,9 @@ class Linear(NamedTuple):
 def whole_view(target: Target, x: Array, m: int, dense_rows: bool) -> View | None:
     """The view with every constraint and its Jacobian; None if there are too many for that."""
     d = x.size
-    if m >= 4 and (m < d or d > _SMALL) and (structure := _structure(target, x, m)) is not None:
-        if view := views.all_sparse(structure, dense_rows):
-            return view
+    structure = _structure(target, x, m) if m >= 4 and (m < d or d > _SMALL) else None
+    if structure is not None and (view := views.all_sparse(structure, dense_rows)):
+        return view
     return views.all_dense(m, d) if m < d else None
 
 

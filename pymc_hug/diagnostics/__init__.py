@@ -12,7 +12,7 @@ __all__ = ["Finding", "Report", "diagnose"]
 def diagnose(idata: Any) -> Report:
     """Check a run of `HugHop` or `ManifoldHug`, and say what to try for each problem.
 
-    `idata` is what `pymc.sample` returned, or the same read back from disk.
+    `idata` is what `pymc.sample` or `pymc_hug.sample` returned, or the same read back from disk.
     """
     stats = read_stats(idata)
     lp = stats["lp"][..., -1]
@@ -32,4 +32,7 @@ def diagnose(idata: Any) -> Report:
         "stuck_chains": len(stuck := stuck_chains(draws)),
         "capped_draws": int(stats["capped"].any(axis=-1).sum()),
     }
+    for name in ("n_reparameterized", "rank"):
+        if name in stats:
+            summary[name] = int(stats[name].sum(axis=-1).max())
     return Report(summary, tuple(judge(summary, stats, draws, slowest, stuck)))

@@ -10,7 +10,14 @@ from pymc_hug.kernels.jit import Array
 
 _LARGEST_RHAT = 1.01
 _LEAST_ESS = 400
-_REPARAMETERISE = "reparameterise (a non-centred form cures most funnels)"
+_RESHAPE = "give the scale of a neck a prior that keeps it away from zero"
+_TAILS = (0.025, 0.01)  # shares of the draws, at each end of ℓ
+# Acceptance in a tail, over that of all, that is too low. A neck is at the highest ℓ, and hides a
+# long tail. At the lowest, it is mostly a steep wall that refuses Hugs, with little behind it.
+_SHY = {"highest": 0.5, "lowest": 0.3}
+_THIN_STEP = 0.1  # in deviations of the posterior
+_THIN_DIVERGENCES = 0.0025  # Beside a manifold, this share of draws has one by chance.
+_CROSSINGS = (1e-5, 30)  # expected in a run: enough to show a region, and enough to weigh it
 
 
 def judge(
@@ -23,6 +30,8 @@ def judge(
     yield from _convergence(summary, slowest, stuck, _rhat_limit(draws))
     yield from _moves(summary, stats)
     yield from _funnel(stats)
+    if "rank" in stats:  # which version 0.1 did not record
+        yield from _geometry(summary, stats)
 
 
 def _rhat_limit(draws: dict[str, Array]) -> float:
@@ -42,14 +51,14 @@ def _convergence(
         yield Finding(
             "stuck",
             f"Chains {stuck} stood still for many draws in a row.",
-            f"Tune for longer, lower any fixed step_size or hop_scale, or {_REPARAMETERISE}.",
+            "Tune for longer, or lower any fixed step_size or hop_scale.",
         )
     if summary["lp_ess"] < _LEAST_ESS or summary["lp_rhat"] > _LARGEST_RHAT:
         yield Finding(
             "lp_mixing",
             f"The log-density has ESS {summary['lp_ess']:.0f} and R-hat {summary['lp_rhat']:.3f}, "
             "so spreads and tails may be wrong even where means agree.",
-            f"Draw more, raise n_hops, or {_REPARAMETERISE}.",
+            "Tune and draw for longer, or raise n_hops.",
         )
     if summary["least_ess"] < _LEAST_ESS or summary["largest_rhat"] > limit:
         yield Finding(
@@ -64,15 +73,35 @@ def _convergence(
 def _funnel(stats: dict[str, Array]) -> Iterator[Finding]:
     """Chains can agree, with a good ESS, while all of them shy away from the same neck."""
     order = np.argsort(stats["lp"][..., -1], axis=None)
-    rates, tail = stats["acceptance_rate"].mean(axis=-1).ravel()[order], max(25, order.size // 40)
-    for side, rate in (("highest", rates[-tail:].mean()), ("lowest", rates[:tail].mean())):
-        if rate < 0.5 * rates.mean():
+    rates = stats["acceptance_rate"].mean(axis=-1).ravel()[order]
+    for side, ordered in (("highest", rates[::-1]), ("lowest", rates)):
+        rate = min(ordered[: max(25, int(share * rates.size))].mean() for share in _TAILS)
+        if rate < _SHY[side] * rates.mean():
             yield Finding(
                 "funnel",
                 f"Where the log-density is {side}, {rate:.0%} of Hugs are accepted, against "
                 f"{rates.mean():.0%} overall. The chains probably miss part of that region.",
-                f"Raise target_accept, or {_REPARAMETERISE}.",
+                "Write a hierarchy with Normal, LogNormal or StudentT effects, which are "
+                f"reparameterised exactly, or {_RESHAPE}.",
             )
+
+
+def _geometry(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
+    slow = summary["capped_draws"] or min(summary["least_ess"], summary["lp_ess"]) < _LEAST_ESS
+    step_size = np.median(stats["step_size"].min(axis=-1))
+    if slow and not summary["rank"] and step_size < _THIN_STEP:
+        yield Finding(
+            "thin",
+            f"A step is {step_size:.1g} of the posterior's width, as on a thin, curved ridge.",
+            "If precise data fix a few combinations of the parameters, use ManifoldHug.",
+        )
+    if _CROSSINGS[0] < (crossings := stats["rank_crossings"].sum()) < _CROSSINGS[1]:
+        yield Finding(
+            "rank",
+            "The Jacobian of the constraints changes rank over a region that has mass, and the "
+            f"chains could expect to cross its edge only {crossings:.2g} times.",
+            "Raise n_leaps and draw more, or sample each region apart.",
+        )
 
 
 def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
@@ -82,18 +111,19 @@ def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Findi
             "Warm-up found a separate mode that at least one chain does not visit.",
             "Remove the symmetry that causes it, or use pm.sample_smc to weigh the modes.",
         )
-    if summary["divergences"]:
+    thin, n_draws = bool(summary.get("rank")), stats["capped"][..., 0].size
+    if summary["divergences"] > thin * _THIN_DIVERGENCES * n_draws:
         yield Finding(
             "divergences",
             f"{summary['divergences']} draws had a Hug that left its level set, or met a point "
-            "where the density or its gradient is not finite, or the constraints lose rank.",
-            f"Raise target_accept, give bounded variables a transform, or {_REPARAMETERISE}.",
+            "where the density or its gradient is not finite.",
+            f"Raise target_accept, give bounded variables a transform, or {_RESHAPE}.",
         )
     if summary["capped_draws"]:
         yield Finding(
             "capped",
             f"{summary['capped_draws']} draws were cut short by max_evals.",
-            "Raise max_evals. If the posterior is thin, try ManifoldHug.",
+            "Raise max_evals." + " If the posterior is thin, try ManifoldHug." * (not thin),
         )
     for move, name, least, setting in (
         ("Hug", "acceptance_rate", 0.4, "step_size"),
@@ -106,7 +136,7 @@ def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Findi
                 f"Tune for longer, or set a smaller {setting}.",
             )
     # A well-tuned ManifoldHug often turns back, pulled by the prior, and mixes none the worse.
-    if summary["fold_rate"] > (0.5 if summary["least_ess"] < _LEAST_ESS else 0.85):
+    if summary["fold_rate"] > (0.5 if summary["least_ess"] < _LEAST_ESS else 1.0 if thin else 0.85):
         yield Finding(
             "folding",
             f"{summary['fold_rate']:.0%} of Hugs turned back, which wastes evaluations but "

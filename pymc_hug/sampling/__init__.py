@@ -20,7 +20,7 @@ from pymc_hug.steps.base import HugStep
 from pymc_hug.steps.hughop import HugHop
 
 _log = logging.getLogger("pymc")
-# Nanoseconds. A call has about a tenth of a second of other work, which 4,000 draws share.
+# Nanoseconds. A call has some tenths of a second of other work, which 4,000 draws share.
 _DRAW_COST = 80_000
 
 

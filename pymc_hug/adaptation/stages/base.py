@@ -23,10 +23,7 @@ class Context(NamedTuple):
     draw: int  # how many it has made
     phase: str
     choice: Choice | None = None  # what the present block is trying
-    company: tuple[int, int] = (
-        0,
-        1,
-    )  # its place among the chains that learn together, and their number
+    company: tuple[int, int] = (0, 1)  # its place among those that learn together; their number
     moved: bool = False  # Another step has changed the target since the last draw.
 
     def spare(self, block: Block) -> int:

@@ -25,6 +25,7 @@ _LEAST_ROWS, _LEAST_SHAPE_ROWS = 18, 90  # of draws, for a map from the graph an
 _MOST_ROWS, _MOST_NUMBERS = 600, 60_000  # beyond which a fit gains little for its time
 _SLOPE_ROWS = 64  # draws at which the graph's slopes are evaluated; each counts as a gradient
 _ROUND = 1.5  # No map is tried on a posterior with less difficulty.
+_MOST_DILUTION = 20  # One coordinate's tail is no easier for having many round ones beside it.
 _GAIN = 1.25  # what a change must promise
 _NECK_BONUS = 4.0  # for a map from the graph, which is also right where no draw has been
 _MOST_WORK = 15  # products in a factorisation, for each nanosecond of a gradient
@@ -77,12 +78,6 @@ class Coordinates(Stage):
         def judged(mapping: Map | None, bonus: float, rows: tuple[Array, Array]) -> Candidate:
             difficulty, rank = _difficulty(kind, *rows, n_held)
             cost = evaluation_cost(target, mapping, rank) + _PER_EVALUATION
-            import os
-
-            if os.environ.get("HUGDBG"):
-                print(
-                    f"   draw {at.draw} n={len(u)} map={mapping and int(mapping.forward.cost())} bonus={bonus} diff={difficulty:.2f} {_difficulty.last} rank={rank} cost={cost:.0f} time={difficulty * cost / bonus:.0f}"
-                )
             return Candidate(mapping, *rows, difficulty, difficulty * cost / bonus, bonus)
 
         present = judged(tuning.mapping, self._bonus, (u, values))
@@ -108,14 +103,14 @@ class Coordinates(Stage):
             if shape := shapes.learn(
                 base.x[n_held:], base.values[n_held:], order, target.periods == 0
             ):
-                rows_ = shape.pull(base.x, base.values)
-                shaped = judged(compose(base.mapping, shape), base.bonus, rows_)
+                mapping = compose(base.mapping, shape)
+                shaped = judged(mapping, base.bonus, shape.pull(base.x, base.values))
                 best = shaped if _GAIN * shaped.time < base.time else base
         return best if _GAIN * best.time < present.time else None
 
 
 def _split(draws: Draws) -> tuple[Array, Array, int]:
-    """Not too many rows, with the first third of each chain's at the top, and how many those are."""
+    """Not too many rows, with the first third of each chain's on top, and how many those are."""
     most = np.clip(_MOST_NUMBERS // draws.x.shape[1], 1.5 * _LEAST_SHAPE_ROWS, _MOST_ROWS)
     starts, each = np.cumsum([0, *draws.lengths]), int(most // len(draws.lengths))
     chains = [
@@ -131,15 +126,14 @@ def _difficulty(kind: str, x: Array, values: Array, n_held: int) -> tuple[float,
     """How far the held-out rows are from a standard normal, and the rank of the metric used."""
     d = x.shape[1]
     if not (np.isfinite(x).all() and np.isfinite(values).all()):
-        _difficulty.last = None
         return np.inf, 0
     lp, gradients = layout.columns(values, d)[:2]
     metric = metrics.fit(kind, x[n_held:], gradients[n_held:], diagonal(np.ones(d)))
     residual = metric.solved(x) + metric.whitened(gradients)
     misfit = np.mean((residual[:n_held] - residual[n_held:].mean(axis=0)) ** 2, axis=0)
     spread = lp.var() / (d / 2)
-    _difficulty.last = f"mean {misfit.mean():.2f} max {misfit.max():.2f} lp {spread:.2f}"
     # Fitted by eye to Hug and Hop on a few dozen posteriors: the worst coordinate and all the
     # others count, and so does a spread of ℓ beyond a Gaussian's, which Hop must cross.
-    difficulty = (1 + 2 * np.sqrt(misfit.mean() * misfit.max())) ** 2 * max(1.0, spread)
+    typical = max(misfit.mean(), misfit.max() / _MOST_DILUTION)
+    difficulty = (1 + 2 * np.sqrt(typical * misfit.max())) ** 2 * max(1.0, spread)
     return float(np.nan_to_num(difficulty, nan=np.inf)), metric.stretch.size

@@ -1,6 +1,7 @@
 """Which combinations of the constraints to follow, and how many."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ class Rival(NamedTuple):
 
 
 class Rank(Stage):
-    """One rank too many can cost a factor of twenty, so the neighbours of the present one are tried.
+    """One rank too many can cost a factor of twenty, so the neighbouring ranks are tried.
 
     Each gets a step size of its own, from probes that start where the chain is and do not move it.
     The rank that goes furthest for its cost wins. Zero means that the posterior is a blob.
@@ -47,8 +48,9 @@ class Rank(Stage):
 
     def _following(self, at: Context) -> Following | None:
         regime = at.tuning.regime
-        active = isinstance(regime, Thin) and regime.following.open and at.draw <= _LAST_DRAW
-        return regime.following if active and isinstance(regime, Thin) else None
+        if isinstance(regime, Thin) and regime.following.open and at.draw <= _LAST_DRAW:
+            return regime.following
+        return None
 
     def reserve(self, at: Context) -> int:
         following, budget = self._following(at), at.tuning.request.budget
@@ -97,12 +99,9 @@ class Rank(Stage):
             return None
         tuning, d = at.tuning, at.position.x.size
         rank = self._winner(at, peers)
-        if following.is_sparse and following.whole:
-            ranks, rows = [0, following.m], np.empty((following.m, following.m))[:, :0]
-            return rank, {
-                r: Rival(*following.combined(rows[:r] if r else np.empty((0, following.m)), d))
-                for r in ranks
-            }
+        if following.is_sparse:  # Combinations would be dense, so it is all or none.
+            none = following.combined(np.empty((0, following.m)), d)
+            return rank, {0: Rival(*none), following.m: Rival(*following.everything())}
         count = min(_POINTS, (self.reserve(at) - 1) // following.cost(d))
         scale = np.sqrt(tuning.metric.variances())
         points = draws.x[np.linspace(0, len(draws.x) - 1, max(count, 0)).astype(int)]
@@ -126,16 +125,6 @@ class Rank(Stage):
                 scores[rank] = max(
                     scores.get(rank, 0.0), score * _INCUMBENT_BONUS ** (rank == present)
                 )
-        import os
-
-        if os.environ.get("HUGDBG"):
-            print(
-                "   draw",
-                at.draw,
-                "rank",
-                present,
-                {k: round(float(v), 4) for k, v in scores.items()},
-            )
         return max(scores, key=scores.__getitem__) if present in scores else present
 
     def adopt(self, at: Context, lesson: tuple[int, dict[int, Rival]] | None) -> None:
@@ -145,7 +134,6 @@ class Rank(Stage):
         before = tuning.view.rank
         if at.follow(*self._rivals[rank]) and rank != before and (rank, 2) in self._steps:
             tuning.begin(self._steps[rank, 2].value(True))
-        for key in ((rank, order) for rank in self._rivals for order in BOUNCES):
-            self._steps.setdefault(key, Scale(tuning.step_size[key[1]].value(True))).loosen(
-                fully=False
-            )
+        for key in product(self._rivals, BOUNCES):
+            first = Scale(tuning.step_size[key[1]].value(True))
+            self._steps.setdefault(key, first).loosen(fully=False)
