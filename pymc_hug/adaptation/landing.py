@@ -39,7 +39,7 @@ class Landing:
         self, target: Target, position: Position, rng: np.random.Generator, budget: int
     ) -> float:
         """Spend one draw, and return the share of steps that were taken."""
-        handle, taken = target.handle, []
+        handle, taken = target.handle, list[float]()
         # The last iteration is followed by a choice of view, which costs as much again.
         limit, cost = handle[CALLS] + budget, 4 * self._following.cost(position.x.size) + 2
         while not self.done and (handle[CALLS] + cost <= limit or not taken):

@@ -1,6 +1,6 @@
 """Looking at all the constraints at once, to decide which combinations to follow."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ _PATTERN_POINTS = 2  # besides the start, since an entry may be zero at one by c
 _SMALL = 64  # dimensions, up to which combinations beat following dependent sparse rows
 _DIFFERENCE = 1e-5  # of a coordinate's scale
 
-Matrix = Array | sparse.csr_array
+Matrix: TypeAlias = Any  # a NumPy array or a SciPy CSR array
 
 
 class Linear(NamedTuple):
@@ -126,7 +126,7 @@ def leading(jacobians: list[Matrix]) -> tuple[Array, int]:
 
     The count is that of a point sharper than most, since J may be flat at some.
     """
-    dense = [each.toarray() if sparse.issparse(each) else each for each in jacobians]  # type: ignore[union-attr]
+    dense = [each.toarray() if sparse.issparse(each) else each for each in jacobians]
     rows = np.linalg.svd(np.hstack(dense), full_matrices=False)[0].T[: dense[0].shape[1]]
     counts = [np.sum(np.linalg.svd(each, compute_uv=False) > THIN) for each in dense]
     return rows, int(np.quantile(counts, 0.75, method="higher"))

@@ -75,7 +75,7 @@ class Tuning:
         """Take a new map. Unless it only refines the old one, what was tuned is void."""
         if self.mapping is None:
             self.unmapped_metric = self.metric
-        if None in (mapping, self.mapping) or mapping.forward.cost() != self.mapping.forward.cost():
+        if not (mapping and self.mapping and mapping.forward.cost() == self.mapping.forward.cost()):
             self.begin(max(self.step_size[2].value(True), difficulty**-0.5))
             self.duration, self.caution = self.regime.first_duration, Scale(1.0)
             self.n_cycles = min(self.n_cycles, difficulty**0.5)

@@ -184,13 +184,13 @@ def learn(warmups: Sequence[Warmup], walkers: Sequence[Walker]) -> None:
                     warmup.window.recast(before, warmup.tuning.mapping)
                     draws = None
     start = max(warmup.draw for warmup in warmups)
-    phases = first._phases[1:] or schedule.window(start, first.tuning.rough)
+    ahead = first._phases[1:] or schedule.window(start, first.tuning.rough)
     for place, (warmup, walker) in enumerate(pairs):
         warmup.window.forget(phase.forget if phase else 1.0)
         settings = warmup.tuning.settings(True)[0]
         easy = phase and phase.may_end_tuning(settings.n_cycles * cycles.cycle_cost(settings))
         warmup.settled = bool(easy and not warmup.tuning.unsettled)
-        warmup._phases, warmup._company = phases, (place, len(pairs))
+        warmup._phases, warmup._company = ahead, (place, len(pairs))
         for stage, _ in warmup._stages:
             stage.begin(warmup._context(walker))
         warmup._give_up_constraints(walker)

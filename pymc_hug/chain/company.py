@@ -47,8 +47,8 @@ def _rescue(warmups: Sequence[Warmup], walkers: Sequence[Walker]) -> list[int]:
     best = int(np.argmax(weights))
     lost = (heights < heights[best] - margin) & (weights < weights[best] - margin)
     restarted = []
-    for index in np.flatnonzero(lost):
+    for index in np.flatnonzero(lost).tolist():
         x = draws[best].x[walkers[index].rng.integers(len(draws[best].x))]
         if warmups[index].restart(walkers[index], x, warmups[best]):
-            restarted.append(int(index))
+            restarted.append(index)
     return restarted

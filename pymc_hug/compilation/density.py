@@ -66,7 +66,7 @@ class Density:
         constraints: Sequence[Residual],
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
-        model, switches = self._model, []
+        model, switches = self._model, list[Any]()
         joined = [pt.concatenate([each.vector for each in constraints])] if constraints else []
         lp, *joined = graphs.stabilise([model.logp(), *joined])
         try:

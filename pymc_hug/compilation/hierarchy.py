@@ -97,8 +97,8 @@ def _plain(lp: Any) -> Any:
         inputs = [new.get(variable, variable) for variable in node.inputs]
         if isinstance(node.op, CheckAndRaise):
             results = inputs[:1]
-        elif (results := internals.inlined(node.op, inputs)) is not None:
-            results = list(map(_plain, results))
+        elif (inner := internals.inlined(node.op, inputs)) is not None:
+            results = list(map(_plain, inner))
         else:
             results = node.clone_with_new_inputs(inputs, strict=False).outputs
         new.update(zip(node.outputs, results, strict=True))
@@ -179,7 +179,7 @@ class _Slopes:
         point: Mapping[Any, Any],
         numbers: Mapping[Any, Any],
     ) -> None:
-        uses, new, marks = set(tracer.uses), {}, {}
+        uses, new, marks = set(tracer.uses), dict[Any, Any](), dict[Any, Any]()
         for node in toposort(terms):
             inputs = [new.get(variable, variable) for variable in node.inputs]
             for i, variable in enumerate(node.inputs):

@@ -170,10 +170,11 @@ def location_and_scale(rv: Any) -> tuple[str, Any, Any] | None:
         whole, missing = rv.owner.inputs[-2:]
         if not (known := location_and_scale(whole)):
             return None
-        return known[0], *(pt.broadcast_to(part, whole.shape)[~missing] for part in known[1:])
+        mu, sigma = (pt.broadcast_to(part, whole.shape)[~missing] for part in known[1:])
+        return known[0], mu, sigma
     families = {"NormalRV": "normal", "LogNormalRV": "lognormal", "StudentTRV": "studentt"}
     family = families.get(type(op).__name__)
-    return (family, *rv.owner.inputs[-2:]) if family else None
+    return (family, rv.owner.inputs[-2], rv.owner.inputs[-1]) if family else None
 
 
 def prepare(node: Any) -> bool:

@@ -207,8 +207,8 @@ class Tracer:
 
     def _elementwise(self, node: Any, name: str, forms: list[Form]) -> Form:
         scales, a, b = self.scales, forms[0], forms[-1]
-        power = np.unique(self._numbers[node.inputs[-1]]) if name == "Pow" else np.empty(0)
-        power = power[0] if power.size == 1 and node.inputs[-1] not in self.traced else None
+        powers = np.unique(self._numbers[node.inputs[-1]]) if name == "Pow" else np.empty(0)
+        power = powers[0] if powers.size == 1 and node.inputs[-1] not in self.traced else None
         if name == "Add":
             return added(*forms)
         if name in ("Sub", "Neg"):

@@ -50,7 +50,7 @@ SIGNATURE = types.int32(
 def pointer_function(function: Callable[..., int]) -> Callable[[], Any]:
     """A C function that a handle can point to. Calling the result compiles it, once."""
     function.__qualname__ += f"_{_DIGEST}"
-    options = {"error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
     @functools.cache
     def compiled() -> Any:
@@ -85,7 +85,8 @@ def part(function: Function) -> Function:
 
     It runs without reference counts, whose atomic updates cost more than a small gradient.
     """
-    compiled = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
+    compiled = numba.njit(**options)(function)
     # Numba's `register_jitable` does the same, but compiles again for each kind of caller.
     function.__dict__.update(_numba_type_=types.Dispatcher(compiled), compiled=compiled)
     return function

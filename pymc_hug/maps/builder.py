@@ -47,7 +47,7 @@ class Builder:
 
     def once(self, operation: int, a: Registers, b: ArrayLike = ONE) -> Registers:
         """Like `apply`, for results that are not constants, and without repeating any work."""
-        pairs, index = np.unique((a << 32) + b, return_inverse=True)
+        pairs, index = np.unique((a << 32) + np.asarray(b), return_inverse=True)
         return self.apply(operation, pairs >> 32, pairs & 0xFFFFFFFF)[index]
 
     def product(self, a: Registers, b: Registers) -> Registers:

@@ -60,7 +60,9 @@ class Form(NamedTuple):
             raise TooLargeError
         row = np.repeat(np.arange(flat.size), lengths)
         index = np.arange(row.size) + (np.cumsum(counts)[flat] - np.cumsum(lengths))[row]
-        return Form(np.shape(places), row, *(part[index] for part in self[2:]))
+        return Form(
+            np.shape(places), row, self.feature[index], self.atom[index], self.weight[index]
+        )
 
     def spread(self, shape: tuple[int, ...]) -> "Form":
         if math.prod(shape) == self.size:
@@ -74,7 +76,8 @@ class Form(NamedTuple):
         keys = np.stack([row, self.feature, self.atom])[:, order]
         first = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
         weight = np.add.reduceat(self.weight[order], first) if first.size else self.weight
-        return Form(shape, *keys[:, first], weight).only(weight != 0)
+        row, feature, atom = keys[:, first]
+        return Form(shape, row, feature, atom, weight).only(weight != 0)
 
     def sum(self, axes: Sequence[int]) -> "Form":
         axes = [axis % len(self.shape) for axis in axes]
@@ -144,7 +147,7 @@ class Scales:
         form = form.spread(shape)
         weight, feature = (np.broadcast_to(a, shape).ravel()[form.row] for a in self.factors(scale))
         form, feature = (
-            form._replace(weight=weight * form.weight).only(weight != 0),
+            form._replace(weight=form.weight * weight.astype(float)).only(weight != 0),
             feature[weight != 0],
         )
         return form._replace(feature=self.builder.product(feature, form.feature))

@@ -28,7 +28,7 @@ class Program(NamedTuple):
 
     def size(self, d: int, constants: Array) -> int:
         """How many registers it needs."""
-        return 1 + int(max(d + constants.size, self.code.max(initial=0), self.outputs.max()))
+        return 1 + max(d + constants.size, int(self.code.max(initial=0)), int(self.outputs.max()))
 
 
 class Map(NamedTuple):
@@ -62,7 +62,8 @@ class Machine:
         size, first = program.size(d, constants), 1 + d + constants.size
         registers = np.zeros(size)
         registers[0], registers[1 + d : first] = 1.0, constants
-        self._arrays = [*map(np.ascontiguousarray, program), registers, np.empty(size), np.empty(d)]
+        self._arrays: list[NDArray] = [np.ascontiguousarray(array) for array in program]
+        self._arrays += [registers, np.empty(size), np.empty(d)]
         sizes = (d, len(program.runs), first, size)
         addresses = (array.ctypes.data for array in self._arrays)
         self._descriptor = np.array([mode, *sizes, *addresses], np.int64)

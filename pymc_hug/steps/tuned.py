@@ -13,7 +13,8 @@ _LARGEST_IDENTITY = 256  # Following all of more constraints is told by their nu
 
 def as_arguments(frozen: Frozen, variables: Sequence[tuple[str, int]]) -> dict[str, Any]:
     (settings, metric, manifold), mapping, view, _ = frozen
-    noise, rank = manifold.noise if manifold else np.empty((2, 0)), view.seeds
+    noise = manifold.noise if manifold else np.empty((2, 0))
+    rank: Any = view.seeds
     if manifold and not view.combined:
         noise = noise[:, np.argsort(view.rows())]
         rank = np.eye(view.rank) if view.rank <= _LARGEST_IDENTITY else view.rank

@@ -67,7 +67,7 @@ class Lengths(Stage):
     def _best_length(self, peers: Sequence["Lengths"], periods: Array) -> float:
         """The multiple whose slowest coordinates gain the most independence per evaluation."""
         multiples = np.array(self._lengths) / max(self._lengths[0], 1)
-        paths, costs, owners = [], [], []
+        paths, costs, owners = list[Array](), list[int](), list[int]()
         for peer in peers:
             own = np.array(peer._lengths) / max(peer._lengths[0], 1) + 1e-9
             nearest = np.abs(np.log(own[:, None] / (multiples + 1e-9))).argmin(axis=1)

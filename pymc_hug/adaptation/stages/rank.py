@@ -115,7 +115,7 @@ class Rank(Stage):
         return min(rank, most), {r: Rival(*following.combined(rows[:r], d)) for r in ranks}
 
     def _winner(self, at: Context, peers: Sequence["Rank"]) -> int:
-        present, scores = at.tuning.view.rank, {}
+        present, scores = at.tuning.view.rank, dict[int, float]()
         passes = {rank: len(rival.view.seeds) for rank, rival in self._rivals.items()}
         for key in self._probes:
             (rank, order), known = key, [p for p in peers if p._probes.get(key, 0) >= _LEAST_PROBES]
