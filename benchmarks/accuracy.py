@@ -1,4 +1,7 @@
-"""HugHop's moments against posteriordb's references. Exits with an error if a check fails."""
+"""Moments against posteriordb's references, and convergence, on the standard and curved targets.
+
+Each cell is the worst over the seeds. Exits with an error if a check fails.
+"""
 
 import argparse
 import json
@@ -9,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import scores, targets
+from benchmarks.applied import CURVED
 from pymc_hug import HugHop, diagnose
 
 
@@ -39,23 +43,35 @@ def largest_error(idata: Any, name: str) -> float:
     return float(np.abs(errors).max())
 
 
+def check(idata: Any, model: Any, name: str | None) -> tuple[float, float, float, set[str]]:
+    """The largest error and R-hat, the least ESS, and the findings. ℓ counts as a parameter."""
+    draws = scores.parameters(idata, [variable.name for variable in model.free_RVs])
+    draws = np.dstack([draws, idata.sample_stats["lp"].values])
+    return (
+        largest_error(idata, name) if name else 0.0,
+        scores.statistic("rhat", draws).max(),
+        scores.statistic("ess", draws).min(),
+        {finding.name for finding in diagnose(idata).findings},
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1)
-    seed, rows, passed = parser.parse_args().seed, [], True
-    for target, name in targets.STANDARD.items():
-        with target():
-            idata = scores.sample(HugHop(), seed)
-        draws = scores.parameters(idata, idata.posterior.data_vars)
-        draws = np.dstack([draws, idata.sample_stats["lp"].values])
-        ess, rhat = scores.statistic("ess", draws), scores.statistic("rhat", draws).max()
-        error = largest_error(idata, name) if name else None
-        passed &= bool((error or 0) <= 4.5 and rhat <= 1.02 and ess.min() >= 400)
-        findings = ", ".join(finding.name for finding in diagnose(idata).findings)
-        rows.append(
-            [target.__name__, error or "", f"{rhat:.3f}", ess[:-1].min(), ess[-1], findings]
-        )
-    scores.print_table(["Target", "Largest error", "R-hat", "ESS", "ESS of lp", "Findings"], rows)
+    parser.add_argument("--seeds", type=int, default=3)
+    seeds, rows, passed = range(1, parser.parse_args().seeds + 1), [], True
+    for target, name in (targets.STANDARD | CURVED).items():
+        model, cells = target(), []
+        step = HugHop(model=model)
+        for run in scores.ENTRIES.values():
+            checks = [check(run(step, seed, model=model), model, name) for seed in seeds]
+            errors, rhats, sizes, findings = zip(*checks, strict=True)
+            passed &= bool(max(errors) <= 4.5 and max(rhats) <= 1.02 and min(sizes) >= 400)
+            flagged = ", ".join(sorted(set.union(*findings)))
+            flagged += f" ({sum(map(bool, findings))})" * bool(flagged)
+            cells += [max(errors) or "", f"{max(rhats):.3f}", min(sizes), flagged]
+        rows.append([target.__name__, *cells])
+    header = [[f"{entry}: error", "R-hat", "ESS", "Findings"] for entry in scores.ENTRIES]
+    scores.print_table(["Target", *sum(header, [])], rows)
     sys.exit(0 if passed else "A check failed.")
 
 

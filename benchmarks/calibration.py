@@ -1,75 +1,149 @@
-"""Simulation-based calibration (Talts and others, 2018).
+"""Simulation-based calibration (Talts and others, 2018), through both entry points.
 
-Parameters are drawn from the prior, and data from them. If the sampler is right, the rank of
-each true value among the posterior draws is uniform. Exits with an error if that is rejected.
+Parameters are drawn from the prior, and data from them. If the sampler is right, the rank of each
+true value among the posterior draws is uniform. Exits with an error if that is rejected, or if
+it is not for a sampler that drops its map's determinant. An interrupted run resumes.
 """
 
 import argparse
+import logging
 import sys
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pymc as pm
+import pytensor
 from scipy import stats
 
-from benchmarks import scores
+from benchmarks import ranks, scores
 from pymc_hug import HugHop, ManifoldHug
+from pymc_hug.maps.builder import Builder
 
-KEPT, THIN = 99, 10
+KEPT, THIN, BATCH = 64, 8, 50
+BROKEN = "determinant dropped"
+# Through `pm.sample` chains share nothing, so one will do. Two make `sample` pool its draws.
+CHAINS = {"pm.sample": 1, "pymc_hug.sample": 2, BROKEN: 2}
 
 
-def hierarchical() -> tuple[pm.Model, HugHop]:
+def observe(mean, sigma, size: int) -> None:
+    pm.Normal("y", pm.Deterministic("mean", mean), sigma, observed=pm.Data("data", np.zeros(size)))
+
+
+def hierarchy() -> HugHop:
+    observe(pm.Normal("effect", pm.Normal("centre", 0, 2), pm.HalfNormal("scale"), shape=6), 1, 6)
+    return HugHop()
+
+
+def walk() -> HugHop:
+    scale, start = pm.HalfNormal("scale", 0.5), pm.Normal.dist(0, 2)
+    observe(pm.GaussianRandomWalk("level", sigma=scale, init_dist=start, shape=15), 1, 15)
+    return HugHop()
+
+
+def inverse() -> ManifoldHug:
+    """Twelve observations fix two of three parameters. The manifold is a graph, so in one piece."""
+    t = pm.Normal("t", shape=3)
+    log_amplitude, log_rate = (t[0] + pm.math.sin(t[2])) / 3, (t[1] - t[2] ** 2 / 3) / 3
+    mean = pm.math.exp(log_amplitude - pm.math.exp(log_rate) * np.linspace(0, 2, 12))
+    observe(mean, pm.HalfNormal("scale", 0.03), 12)
+    return ManifoldHug()
+
+
+CASES = [hierarchy, walk, inverse]
+
+
+@contextmanager
+def determinant_dropped() -> Iterator[None]:
+    """Maps that are made meanwhile report a constant in place of their log-determinant."""
+    finish = Builder.finish
+
+    def broken(builder, forward, inverse):
+        zero = builder.constant(0.0)
+        return finish(builder, np.append(zero, forward[1:]), np.append(zero, inverse[1:]))
+
+    with mock.patch.object(Builder, "finish", broken):
+        yield
+
+
+@cache
+def prepared(case, broken: bool) -> tuple:
+    """The model, its step, and a function from a seed to a draw of every variable."""
     with pm.Model() as model:
-        means = pm.Normal("mu", 0, 2) + pm.HalfNormal("tau", 1) * pm.Normal("z", shape=6)
-        pm.Normal(
-            "y", means, pm.LogNormal("sigma", 0, 0.5), observed=pm.Data("data", np.zeros((3, 6)))
-        )
-        return model, HugHop()
+        step = case()
+    variables = [*model.free_RVs, model["mean"], model["y"]]
+    function = pm.pytensorf.compile([], variables, random_seed=0)
+    generators = [
+        v for v in function.get_shared() if isinstance(v.get_value(), np.random.Generator)
+    ]
+
+    def simulate(seed: list[int]) -> dict:
+        for index, generator in enumerate(generators):
+            generator.set_value(np.random.default_rng([*seed, index]))
+        return {v.name: value[None] for v, value in zip(variables, function(), strict=True)}
+
+    return model, step, simulate
 
 
-def thin() -> tuple[pm.Model, ManifoldHug]:
-    """Two precise observations of four parameters. The manifold is a graph, so in one piece."""
-    with pm.Model() as model:
-        a, b = pm.Normal("a", shape=2), pm.Normal("b", shape=2)
-        mean = b * pm.math.exp(a / 3) + pm.math.sin(a[::-1])
-        pm.Normal("y", mean, 1e-3, observed=pm.Data("data", np.zeros(2)))
-        return model, ManifoldHug()
+def quantities(case, values: dict, y: np.ndarray) -> np.ndarray:
+    """For each draw: the log-likelihood, the log scale, and every other parameter."""
+    sigma = values["scale"][:, None] if case is inverse else 1
+    likelihood = stats.norm.logpdf(y, values["mean"], sigma).sum(axis=1)
+    rest = (values[name] for name in sorted(set(values) - {"scale", "mean", "y"}))
+    return np.column_stack([likelihood, np.log(values["scale"]), *rest])
 
 
-def ranks(model: pm.Model, step, replications: int) -> np.ndarray:
-    """A row for each replication: the rank of each parameter, then of the log-density."""
-    *truths, data = pm.draw([*model.free_RVs, model["y"]], replications, random_seed=1)
-    logp, start, rows = model.compile_logp(), model.initial_point(), []
+def replicate(case, entry: str, index: int) -> np.ndarray:
+    model, step, simulate = prepared(case, entry == BROKEN)
+    seed = [CASES.index(case), list(CHAINS).index(entry), index]
+    truth, run = simulate(seed), scores.ENTRIES.get(entry, scores.sample_in_threads)
+    pm.set_data({"data": truth["y"][0]}, model=model)
+    options = {"chains": CHAINS[entry], "cores": 1, "draws": KEPT * THIN // CHAINS[entry]}
+    with determinant_dropped() if entry == BROKEN else nullcontext():
+        posterior = run(step, np.random.default_rng([*seed, 99]), model=model, **options).posterior
+    kept = {
+        n: np.concatenate(posterior[n].values[:, THIN - 1 :: THIN]) for n in posterior.data_vars
+    }
+    return (quantities(case, kept, truth["y"]) < quantities(case, truth, truth["y"])).sum(axis=0)
 
-    def quantities(point: dict) -> np.ndarray:
-        return np.concatenate([*(np.ravel(point[v.name]) for v in model.value_vars), [logp(point)]])
 
-    for i in range(replications):
-        pm.set_data({"data": data[i]}, model=model)
-        truth = {
-            v.name: np.log(values[i]) if v.name.endswith("_log__") else values[i]
-            for v, values in zip(model.value_vars, truths, strict=True)
-        }
-        step.set_rng(np.random.default_rng([2, i]))
-        point = scores.drive(step, start, 1000)[0]
-        step.stop_tuning()
-        draws = scores.drive(step, point, KEPT * THIN, quantities)[1][THIN - 1 :: THIN]
-        rows.append((draws < quantities(truth)).sum(axis=0))
-    return np.array(rows)
+def batch(case, entry: str, first: int, folder: Path) -> np.ndarray:
+    path = folder / f"{case.__name__} {entry} {first}.npy"
+    if not path.exists():
+        logging.disable()
+        warnings.simplefilter("ignore")
+        # PyMC builds a few small functions in every call, and this is the quickest way to.
+        with pytensor.config.change_flags(cxx="", linker="vm"):
+            np.save(path, [replicate(case, entry, first + i) for i in range(BATCH)])
+    return np.load(path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=500)
-    replications, rows = parser.parse_args().replications, []
-    for case in (hierarchical, thin):
-        model, step = case()
-        bins = ranks(model, step, replications) * 10 // (KEPT + 1)
-        p = np.array([stats.chisquare(np.bincount(c, minlength=10)).pvalue for c in bins.T])
-        rows.append(
-            [type(step).__name__, replications, p.size, p.min(), min(1.0, p.size * p.min())]
-        )
-    scores.print_table(["Step", "Replications", "Quantities", "Least p", "Bonferroni p"], rows)
-    sys.exit(0 if min(row[-1] for row in rows) > 0.01 else "Uniformity is rejected.")
+    parser.add_argument("--replications", type=int, default=2000)
+    parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
+    given = parser.parse_args()
+    (folder := given.output / "ranks").mkdir(parents=True, exist_ok=True)
+    sizes = {(case, entry): given.replications for case in CASES for entry in scores.ENTRIES}
+    sizes[hierarchy, BROKEN] = 2 * BATCH
+    with ProcessPoolExecutor(given.cores) as pool:
+        jobs = {
+            key: [pool.submit(batch, *key, first, folder) for first in range(0, size, BATCH)]
+            for key, size in sizes.items()
+        }
+        found = {
+            f"{case.__name__}, {entry}": np.vstack([job.result() for job in parts])
+            for (case, entry), parts in jobs.items()
+        }
+    *sound, broken = ranks.report(found, KEPT, given.output / "calibration.png")
+    passed = min(sound) * len(sound) > 0.01 > broken
+    sys.exit(0 if passed else "Uniformity is rejected, or the broken sampler was not caught.")
 
 
 if __name__ == "__main__":

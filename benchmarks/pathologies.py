@@ -2,39 +2,49 @@
 
 import argparse
 import warnings
+from collections import Counter
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
 from scipy import integrate, stats
 
 from benchmarks import scores
+from benchmarks.necks import Case, centred_schools, funnel, still_walk
 from pymc_hug import HugHop, diagnose
 
-# A model, and the exact distribution function of its variable "x", if it has one.
-Case = tuple[pm.Model, Callable[[np.ndarray], np.ndarray] | None]
-
-
-def funnel(size: int = 9) -> Case:
-    with pm.Model() as model:
-        pm.Normal("z", 0, pm.math.exp(pm.Normal("x", 0, 3) / 2), shape=size)
-    return model, stats.norm(0, 3).cdf
+LEVELS = np.array([0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995])
 
 
 def small_funnel() -> Case:
     return funnel(1)
 
 
-def centred_schools() -> Case:
-    """Rubin's (1981) data. The law of the scale follows by quadrature."""
-    y, sigma = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]], float)
+def gamma_poisson() -> Case:
+    """Counts that are hardly overdispersed: a neck that no map from the graph covers."""
+    counts = np.random.default_rng(0).poisson(3, 12)
     with pm.Model() as model:
-        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("x", 5), shape=8)
-        pm.Normal("y", theta, sigma, observed=y)
-    grid = np.linspace(0, 100, 2001)
-    density = [stats.multivariate_normal.pdf(y, cov=np.diag(sigma**2 + t**2) + 25) for t in grid]
-    mass = integrate.cumulative_trapezoid(density * stats.cauchy.pdf(grid, 0, 5), initial=0)
+        shape = pm.HalfNormal("x") ** -2
+        pm.Poisson("y", pm.Gamma("rate", shape, shape / 3, shape=12), observed=counts)
+    grid = np.linspace(1e-4, 5, 5001)
+    size = grid[:, None] ** -2
+    density = stats.nbinom.pmf(counts, size, size / (size + 3)).prod(axis=1) * stats.norm.pdf(grid)
+    mass = integrate.cumulative_trapezoid(density, initial=0)
     return model, lambda x: np.interp(x, grid, mass / mass[-1])
+
+
+def laplace_funnel() -> Case:
+    with pm.Model() as model:
+        pm.Laplace("z", 0, pm.math.exp(pm.Normal("x", 0, 3) / 2), shape=9)
+    return model, stats.norm(0, 3).cdf
+
+
+def banana() -> Case:
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("bend", -0.5 * ((pm.Flat("z") - x**2) / 0.1) ** 2)
+    return model, stats.norm.cdf
 
 
 def cauchy(size: int = 1) -> Case:
@@ -54,43 +64,55 @@ def mixture() -> Case:
     return model, lambda x: 0.8 * stats.norm.cdf(x) + 0.2 * stats.norm.cdf(x - 20)
 
 
-def improper() -> Case:
+def improper() -> tuple[pm.Model, None]:
     with pm.Model() as model:
         pm.Normal("y", pm.Flat("x", shape=2).sum(), observed=[0.3, -0.2])
     return model, None
 
 
-CASES = [funnel, small_funnel, centred_schools, cauchy, ten_cauchys, mixture, improper]
+CASES = [funnel, small_funnel, centred_schools, still_walk, laplace_funnel, gamma_poisson]
+CASES += [banana, cauchy, ten_cauchys, mixture, improper]
 
 
-def judge(case: Callable[[], Case], seed: int) -> tuple[bool, list[str]]:
-    """Whether seven quantiles are within 4.5 standard errors, and the names of the findings."""
-    model, cdf = case()
-    with model, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        idata = scores.sample(HugHop(), seed)
+def judge(idata: Any, cdf: Callable | None) -> tuple[bool, list[str]]:
+    """Whether nine quantiles are within 4.5 standard errors, and the names of the findings.
+
+    The errors are those of an ESS of at least 400, so that a stuck chain cannot count as right.
+    """
     findings = [finding.name for finding in diagnose(idata).findings]
     if cdf is None:
         return False, findings
     uniform, errors = cdf(scores.parameters(idata, ["x"])), []
-    for level in (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98):
+    for level in LEVELS:
         below = (uniform < level).astype(float)
-        ess = np.nan_to_num(scores.statistic("ess", below, method="mean"), nan=4000)
+        ess = np.maximum(
+            np.nan_to_num(scores.statistic("ess", below, method="mean"), nan=4000), 400
+        )
         errors.append((below.mean(axis=(0, 1)) - level) / np.sqrt(level * (1 - level) / ess))
     return bool(np.abs(errors).max() < 4.5), findings
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
-    seeds, rows = range(1, parser.parse_args().seeds + 1), []
+    parser.add_argument("--first-seed", type=int, default=7001, help="no finding was tuned on it")
+    parser.add_argument("--seeds", type=int, default=10, help="for each entry point")
+    given, rows = parser.parse_args(), []
+    seeds = range(given.first_seed, given.first_seed + given.seeds)
+    outcomes = [(True, False), (True, True), (False, True), (False, False)]  # right? flagged?
+    warnings.simplefilter("ignore")
     for case in CASES:
-        runs = [judge(case, seed) for seed in seeds]
-        flagged = sum(bool(findings) for _, findings in runs)
-        right = sum(right and not findings for right, findings in runs)
-        names = ", ".join(sorted({name for _, findings in runs for name in findings}))
-        rows.append([case.__name__, flagged, right, len(runs) - flagged - right, names])
-    scores.print_table(["Posterior", "Flagged", "Right", "Silently wrong", "Findings"], rows)
+        model, cdf = case()
+        step = HugHop(model=model)
+        runs = [
+            [judge(run(step, seed, model=model), cdf) for seed in seeds]
+            for run in scores.ENTRIES.values()
+        ]
+        counts = [Counter((right, bool(names)) for right, names in each) for each in runs]
+        names = ", ".join(sorted({name for _, findings in sum(runs, []) for name in findings}))
+        cells = [" + ".join(str(count[outcome]) for count in counts) for outcome in outcomes]
+        rows.append([case.__name__, *cells, names])
+    header = ["Right", "Right but flagged", "Wrong and flagged", "Wrong and not flagged"]
+    scores.print_table(["Posterior", *header, "Findings"], rows)
 
 
 if __name__ == "__main__":

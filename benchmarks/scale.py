@@ -1,46 +1,41 @@
-"""HugHop's time, memory and efficiency as the dimension grows, with default settings."""
+"""Time, memory and efficiency as a model grows, for one chain with default settings."""
 
 import argparse
+import warnings
 
 import numpy as np
 import pymc as pm
 
-from benchmarks import scores
-from pymc_hug import HugHop
+from benchmarks import applied, scores
+from pymc_hug import HugHop, ManifoldHug
 
 
-def gaussian(d: int) -> pm.Model:
+def hierarchy(groups: int) -> pm.Model:
+    """Centred group means, each measured once with a noise as large as their spread."""
+    y = np.random.default_rng(0).normal(1, np.sqrt(2), groups)
     with pm.Model() as model:
-        pm.Normal("x", 0, np.geomspace(0.01, 100, d))
+        means = pm.Normal("x", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2), shape=groups)
+        pm.Normal("y", means, 1, observed=y)
     return model
 
 
-def hierarchical(d: int) -> pm.Model:
-    """Group means with an unknown centre and spread, each measured once."""
-    y = np.random.default_rng(0).normal(1, np.hypot(1, 0.5), d - 2)
-    with pm.Model() as model:
-        means = pm.Normal("x", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2), shape=d - 2)
-        pm.Normal("y", means, 0.5, observed=y)
-    return model
+# A family, its step and sizes, and the draws to tune and to keep.
+FAMILIES = [
+    (hierarchy, HugHop, (100, 1000, 10_000, 100_000), 1000, 1000),
+    (applied.hidden_path, ManifoldHug, (100, 1000), 300, 200),
+]
 
 
-def watched(point: dict) -> np.ndarray:
-    """The scalars, and about fifty entries of each vector."""
-    return np.concatenate([value.ravel()[:: 1 + value.size // 50] for value in point.values()])
-
-
-def row(family, d: int) -> list:
-    model = family(d)
-    step, point = HugHop(model=model, rng=1), model.initial_point()
-    seconds, gradients, ess, peak = scores.profile(step, point, 2000, watched)
-    return [family.__name__, f"{d:,}", 1e6 * seconds / gradients, peak, 1000 * ess / gradients]
+def rows():
+    for family, kind, sizes, tune, draws in FAMILIES:
+        for size in sizes:
+            model = family(size)
+            figures = scores.profile(kind(model=model, rng=1), model.initial_point(), tune, draws)
+            yield [family.__name__, f"{size:,}", *figures]
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 1000, 10_000, 100_000])
-    sizes = parser.parse_args().sizes
-    scores.print_table(
-        ["Model", "d", "µs per gradient", "Peak MB", "ESS per 1,000 gradients"],
-        (row(family, d) for family in (gaussian, hierarchical) for d in sizes),
-    )
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    warnings.simplefilter("ignore")
+    scores.sample_in_threads(HugHop(model=hierarchy(10)), 1, draws=1)  # loads the kernels
+    scores.print_table(["Model", "Size", *scores.PROFILE], rows())

@@ -37,16 +37,25 @@ def drive(step: Any, point: dict, n: int, keep: Any = lambda point: 0) -> tuple[
     return point, np.array(kept), evaluations
 
 
-def profile(step: Any, point: dict, n: int, keep: Any) -> tuple[float, int, float, float]:
-    """Seconds, evaluations and ESS of `n` draws, and the peak MB of the 1,000 that tune them."""
+def profile(step: Any, point: dict, tune: int, draws: int) -> list[float]:
+    """One chain's figures, under `PROFILE`. The ESS is of some fifty entries of each variable."""
+
+    def watched(point: dict) -> np.ndarray:
+        return np.concatenate([value.ravel()[:: 1 + value.size // 50] for value in point.values()])
+
     tracemalloc.start()
-    point = drive(step, point, 1000)[0]
-    peak = tracemalloc.get_traced_memory()[1]
+    start = time.perf_counter()
+    point = drive(step, point, tune)[0]
+    tuning, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     step.stop_tuning()
     start = time.perf_counter()
-    _, draws, evaluations = drive(step, point, n, keep)
-    return time.perf_counter() - start, evaluations, worst_ess(draws[None]), peak / 1e6
+    _, kept, evaluations = drive(step, point, draws, watched)
+    each = (time.perf_counter() - start) / evaluations
+    return [1e6 * each, tuning, peak / 1e6, 1000 * worst_ess(kept[None]) / evaluations]
+
+
+PROFILE = ["µs per evaluation", "Seconds to tune", "Peak MB", "ESS per 1,000 evaluations"]
 
 
 def parameters(idata: Any, names: Iterable[str]) -> np.ndarray:

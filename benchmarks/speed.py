@@ -1,48 +1,45 @@
-"""HugHop beside nutpie and PyMC's NUTS on the twelve standard targets. Needs PyMC 6.
+"""Both entry points beside their peers, on the standard and curved targets. Needs PyMC 6.
 
-Rows are appended to ``speed.jsonl`` in the output folder as they finish, and a row that
-is there already is not measured again, so an interrupted run resumes.
+An interrupted run resumes from ``speed.jsonl`` in the output folder.
 """
 
 import argparse
-import json
-import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import speed_report
-from benchmarks.measure import SAMPLERS, measure
+from benchmarks import speed_report, timing
+from benchmarks.applied import CURVED
 from benchmarks.targets import STANDARD
 
+EVERYWHERE = ["pymc_hug.sample", "pm.sample", "nutpie", "low rank", "WALNUTS", "PyMC NUTS"]
+FUNNELS = ["funnel", "centred_schools"]
+_OPTIONAL = {"WALNUTS": "walnutpie", "flow": "flowjax"}
+_LARGE = "traffic"  # for which a run of the fastest peer takes minutes
 
-def read(path: Path) -> list[dict]:
-    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
-
-def collect(path: Path, targets: list[str], samplers: list[str], seeds: int) -> None:
-    done = {(row["target"], row["sampler"]) for row in read(path)}
-    for target in targets:
-        for sampler in samplers:
-            if (target, sampler) in done:
-                continue
-            with tempfile.TemporaryDirectory() as cache:
-                pair = {"target": target, "sampler": sampler}
-                rows = [measure(cache, **pair, seed=0, cold=True)]
-                rows += [measure(cache, **pair, seed=s + 1, cold=False) for s in range(seeds)]
-            with path.open("a") as file:
-                file.writelines(json.dumps(row) + "\n" for row in rows)
+def samplers_for(target: str) -> list[str]:
+    if target == _LARGE:
+        return ["pymc_hug.sample", "nutpie"]
+    names = EVERYWHERE + [timing.BY_HAND, "flow"] * (target in FUNNELS)
+    return [name for name in names if name not in _OPTIONAL or find_spec(_OPTIONAL[name])]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", nargs="+", default=[t.__name__ for t in STANDARD])
-    parser.add_argument("--samplers", nargs="+", default=SAMPLERS, choices=SAMPLERS)
+    names = [target.__name__ for target in STANDARD | CURVED]
+    parser.add_argument("--targets", nargs="*", default=[*names, _LARGE])
+    parser.add_argument("--samplers", nargs="+")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--limit", type=float, default=60, help="seconds for one run")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    path = arguments.output / "speed.jsonl"
-    collect(path, arguments.targets, arguments.samplers, arguments.seeds)
-    speed_report.report(read(path), arguments.output / "speed.png")
+    given = parser.parse_args()
+    path = given.output / "speed.jsonl"
+    for target in given.targets:
+        chosen = [name for name in samplers_for(target) if name in (given.samplers or [name])]
+        limit = given.limit * (5 if target == _LARGE else 1)
+        timing.collect(path, target, chosen, given.seeds, given.cores, limit)
+    speed_report.report(timing.read(path), given.output / "speed.png")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""ManifoldHug on thin posteriors: accuracy, speed beside nutpie and Mici, and growth of cost."""
+"""ManifoldHug on thin posteriors: accuracy, speed beside its peers, and growth of cost."""
 
 import argparse
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 
-from benchmarks import constrained_hmc, scores, targets
-from pymc_hug import ManifoldHug
+from benchmarks import constrained_hmc, samplers, scores, targets, timing
+from benchmarks.speed_report import LEAST_ESS, Results, per_second
+from pymc_hug import ManifoldHug, diagnose
 
 # A function of the draws, its mean as sigma goes to zero, and half the last digit given.
 KNOWN = {
@@ -21,114 +23,111 @@ KNOWN = {
         5e-4,
     ),
     "network": (lambda w: w, 0, 0),
+    "ridge": (lambda t: t[..., :5] ** 2, [0.5322, 0.6452, 1.7639, 1.0091, 1], 5e-5),
 }
+CHECKED = ["ridge 1e-2", "ridge 1e-3", "ridge 1e-4", "ridge 1e-3 false", "soil"]
+CHECKED += ["curve 1e-4", "linkage 1e-4", "network 1e-2"]
+TIMED = ["decay 1e-2", "decay 1e-3", "soil", "linkage 1e-2", "ridge 1e-3", "hidden_path 100"]
 
 
-def run(model: pm.Model, seed: int, **choice: Any) -> dict[str, Any]:
-    """Seconds after warm-up are the share of sampling time that its evaluations took."""
-    with model, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        idata = scores.sample(choice.pop("step", None), seed, discard_tuned_samples=False, **choice)
-    draws = scores.parameters(idata, [v.name for v in model.free_RVs])
-    kept, tuning = (int(idata[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats"))
-    ess, seconds = scores.worst_ess(draws), idata.posterior.attrs["sampling_time"]
-    seconds *= kept / (kept + tuning)
-    return {"idata": idata, "draws": draws, "ess": ess, "cost": kept / ess, "rate": ess / seconds}
+def free(idata: Any, model: pm.Model) -> np.ndarray:
+    return scores.parameters(idata, [variable.name for variable in model.free_RVs])
 
 
-def accuracy(name: str, model: pm.Model, sigma: float, result: dict[str, Any]) -> list:
-    """The largest error of a moment, and that of the mean squared residual, in standard errors."""
-    function, mean, rounding = KNOWN[name]
-    values = function(result["draws"])
-    # The known values are limits, from which the truth differs by terms of order sigma².
-    error = np.hypot(scores.statistic("mcse", values), rounding + 3 * sigma**2)
-    # Every free variable here is standard normal, so the rest of lp is the residuals'.
-    draws, m = result["draws"], model.rvs_to_values[model["y"]].data.size
-    constant = draws.shape[-1] * np.log(2 * np.pi) + m * np.log(2 * np.pi * sigma**2)
-    lp = result["idata"].sample_stats["lp"].values
-    square = (-2 * lp - (draws**2).sum(axis=-1) - constant) / m
-    return [
-        np.abs((values.mean(axis=(0, 1)) - mean) / error).max(),
-        f"{square.mean():.3f} ± {scores.statistic('mcse', square).item():.3f}",
-        f"{scores.statistic('rhat', result['draws']).max():.3f}",
-        result["ess"],
-    ]
+def reference(name: str, model: pm.Model) -> tuple:
+    """As in `KNOWN`. For any other model, first and second moments from a long run of NUTS."""
+    if name in KNOWN:
+        return KNOWN[name]
+
+    def moments(x: np.ndarray) -> np.ndarray:
+        return np.dstack([np.log(x), np.log(x) ** 2])
+
+    run = samplers.nutpie_nuts(model, 2)
+    values = moments(free(run(1, tune=2000, draws=10_000, target_accept=0.99), model))
+    return moments, values.mean(axis=(0, 1)), scores.statistic("mcse", values)
 
 
-def comparison(seeds: range) -> None:
-    checks, speeds = [], []
-    for target in targets.THIN:
-        name, mici = target.__name__, np.nan
-        if name != "network":
-            mici = np.divide(*constrained_hmc.run(name, seeds[0]))
-        for sigma in (1e-2, 1e-4):
-            model = target(sigma)
-            step = ManifoldHug(model=model)
-            ours = [run(model, seed, step=step) for seed in seeds]
-            theirs = [run(model, seed, nuts_sampler="nutpie") for seed in seeds]
-            checks.append([name, sigma, *accuracy(name, model, sigma, ours[0])])
-            rate, peer = (np.median([r["rate"] for r in runs]) for runs in (ours, theirs))
-            ess = np.median([r["ess"] for r in theirs])
-            speeds.append([name, sigma, rate, peer, ess, rate / peer, mici, rate / mici])
-    scores.print_table(["Target", "σ", "Largest error", "Squared residual", "R-hat", "ESS"], checks)
-    header = [
-        "Target",
-        "σ",
-        "Ours, ESS/s",
-        "nutpie, ESS/s",
-        "Its ESS",
-        "Ratio",
-        "Mici, ESS/s",
-        "Ratio",
-    ]
-    scores.print_table(header, speeds)
-
-
-def growth(picture: Path) -> None:
-    sigmas, ax, rows = 10.0 ** -np.arange(1, 7), plt.subplots(layout="constrained")[1], []
-    for label, order in (("NUTS (nutpie)", None), ("order 2", 2), ("order 4", 4)):
-        runs = []
-        for model in map(targets.curve, sigmas):
-            step = order and ManifoldHug(model=model, order=order, max_evals=100_000)
-            runs.append(run(model, 1, **({"step": step} if step else {"nuts_sampler": "nutpie"})))
-        cost, failed = (
-            np.array(v) for v in zip(*((r["cost"], r["ess"] < 100) for r in runs), strict=True)
+def accuracy(seeds: range, output: Path) -> None:
+    """The worst over the seeds: a moment's error in standard errors, and the ESS."""
+    rows = []
+    for target in CHECKED:
+        model, cells = timing.build(target), []
+        step, (function, mean, doubt) = (
+            ManifoldHug(model=model),
+            reference(target.split()[0], model),
         )
-        (line,) = ax.loglog(sigmas, cost, "o-", label=label)
-        ax.loglog(
-            sigmas[failed], cost[failed], "o", color=line.get_color(), markerfacecolor="white"
-        )
-        slope = np.polyfit(np.log(sigmas), np.log(cost), 1)[0]
-        cells = ["fails" if bad else value for value, bad in zip(cost, failed, strict=True)]
-        rows.append([label, *cells, "" if failed.any() else slope])
-    ax.set(
-        xlabel="σ", ylabel="evaluations per effective draw", title="curve; hollow: ESS under 100"
+        for run in scores.ENTRIES.values():
+            runs = [run(step, seed, model=model, cores=2) for seed in seeds]
+            draws = [free(idata, model) for idata in runs]
+            error = max(
+                np.abs(
+                    (v.mean(axis=(0, 1)) - mean) / np.hypot(scores.statistic("mcse", v), doubt)
+                ).max()
+                for v in map(function, draws)
+            )
+            findings = [finding.name for idata in runs for finding in diagnose(idata).findings]
+            cells += [error, min(map(scores.worst_ess, draws)), ", ".join(sorted(findings))]
+        rows.append([target, *cells])
+    header = [[f"{entry}: error", "ESS", "Findings"] for entry in scores.ENTRIES]
+    scores.print_table(["Target", *sum(header, [])], rows)
+
+
+def speed(seeds: range, output: Path) -> None:
+    path, names = output / "thin.jsonl", ["ManifoldHug", "pymc_hug.sample", "nutpie"]
+    for target in TIMED:
+        chosen = names[:1] if target.startswith("hidden_path") else names
+        timing.collect(path, target, chosen, len(seeds), 2, 120)
+    results = Results(timing.read(path))
+    results.table("ESS per second", per_second, names, TIMED)
+    results.table("Seconds", lambda row: row["seconds"], names, TIMED)
+    least = (
+        [t, *(min((r.get("ess", 0.0) for r in results.runs(t, n)), default="") for n in names)]
+        for t in TIMED
     )
+    scores.print_table(["Least ESS", *names], least)
+
+
+def beside_mici(seeds: range, output: Path) -> None:
+    """Mici samples the limit σ = 0, and its warm-up is not timed."""
+    rows = []
+    for target in (targets.curve, targets.linkage):
+        model, theirs = target(1e-4), np.divide(*constrained_hmc.run(target.__name__, seeds[0]))
+        run = samplers.in_threads(model, 1, "ManifoldHug")
+        run(0, tune=60, draws=10)
+        start, idata, end = time.perf_counter(), run(seeds[0]), time.perf_counter()
+        ours = scores.worst_ess(free(idata, model)) / (end - start)
+        rows.append([target.__name__, ours, theirs, ours / theirs])
+    scores.print_table(["ESS per second", "ManifoldHug", "Mici", "Ratio"], rows)
+
+
+def growth(seeds: range, output: Path) -> None:
+    sigmas, ax, rows = 10.0 ** -np.arange(1, 7), plt.subplots(layout="constrained")[1], []
+    for order in (2, 4):
+        costs = []
+        for model in map(targets.curve, sigmas):
+            step = ManifoldHug(model=model, order=order, rank=1, max_evals=100_000)
+            score = samplers.score(scores.sample_in_threads(step, seeds[0]), ["t"])
+            costs.append(score["gradients"] / score["ess"] if score["ess"] > LEAST_ESS else np.nan)
+        ax.loglog(sigmas, costs, "o-", label=f"order {order}")
+        rows.append([order, *costs, np.polyfit(np.log(sigmas), np.log(costs), 1)[0]])
+    ax.set(xlabel="σ", ylabel="evaluations per effective draw", title="curve")
     ax.invert_xaxis()
     ax.legend()
-    ax.figure.savefig(picture, dpi=80)
-    scores.print_table(
-        ["Evaluations per effective draw", *(f"{s:.0e}" for s in sigmas), "Slope"], rows
-    )
-
-
-def size_row(size: int) -> list:
-    model = targets.linkage(1e-2, size)
-    step, point = ManifoldHug(model=model, rng=1), model.initial_point()
-    seconds, evaluations, ess, peak = scores.profile(step, point, 1000, lambda at: at["p"].ravel())
-    return [size, 1e6 * seconds / evaluations, seconds, ess, peak]
+    ax.figure.savefig(output / "thin.png", dpi=80)
+    scores.print_table(["Order", *(f"{sigma:.0e}" for sigma in sigmas), "Slope"], rows)
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (accuracy, speed, growth, beside_mici)}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    comparison(range(1, arguments.seeds + 1))
-    growth(arguments.output / "thin.png")
-    header = ["Joints", "µs per evaluation", "Seconds for 1,000 draws", "ESS", "Peak MB"]
-    scores.print_table(header, map(size_row, (8, 80)))
+    given = parser.parse_args()
+    given.output.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
+    for name in given.parts:
+        parts[name](range(1, given.seeds + 1), given.output)
 
 
 if __name__ == "__main__":
