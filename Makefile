@@ -21,7 +21,7 @@ docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
 
 wheel-test: $(VENV)/has-dev
-	$(BIN)/python .ci/installed.py
+	$(BIN)/python .ci/installed.py $(INTO)
 
 $(BIN)/python:
 	$(or $(PYTHON),$(error pymc-hug needs Python 3.11 or later)) -m venv $(VENV)

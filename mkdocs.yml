@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - Getting started: index.md
   - Choosing a sampler: choosing.md
+  - Two ways to sample: sample.md
+  - Hierarchies and funnels: reparameterisation.md
   - HugHop and its settings: sampler.md
   - Thin posteriors: thin.md
   - Diagnostics: diagnostics.md

@@ -1,19 +1,22 @@
-"""Install from a built wheel, then from a git URL, and run the README's first example on each."""
+"""Install from a built wheel, then from a git URL, and run the README's examples on each.
+
+The argument is the Python to install into; by default, this one.
+"""
 
 import re
 import subprocess
 import sys
 import tempfile
-import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+EXAMPLE = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL))
 TYPED = "import importlib.resources as r; assert r.files('pymc_hug').joinpath('py.typed').is_file()"
 
 with tempfile.TemporaryDirectory() as folder:
     subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True)
-    venv.create(Path(folder, "venv"), with_pip=True)
+    python = sys.argv[1] if sys.argv[1:] else sys.executable
+    subprocess.run([python, "-m", "venv", Path(folder, "venv")], check=True)
     for source in (*Path(folder).glob("*.whl"), f"git+{ROOT.as_uri()}"):
         for arguments in (
             ["-m", "pip", "install", "--quiet", source],

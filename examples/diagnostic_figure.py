@@ -1,4 +1,4 @@
-"""The diagnostic figure for a healthy run, above that for Neal's funnel."""
+"""The diagnostic figure for a funnel: with a map, and below that, without."""
 
 import argparse
 from pathlib import Path
@@ -6,17 +6,16 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pymc as pm
 
-from pymc_hug import HugHop, diagnose
+from pymc_hug import HugHop, diagnose, sample
 from pymc_hug.plots import plot_diagnostics
 
 
 def main(draws, output):
     figure, rows = plt.subplots(2, 3, figsize=(12, 6.2), layout="constrained")
-    for axes, centred in zip(rows, (False, True), strict=True):
-        with pm.Model():
-            scale = pm.math.exp(pm.Normal("v", 0, 3) / 2)
-            pm.StudentT("z", nu=30, sigma=scale if centred else 1, shape=3)
-            idata = pm.sample(draws, step=HugHop(), chains=4, cores=1, random_seed=1)
+    with pm.Model() as model:
+        pm.Normal("z", sigma=pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=3)
+    for axes, choice in zip(rows, ("auto", "none"), strict=True):
+        idata = sample(draws, step=HugHop(model=model, reparameterize=choice), random_seed=1)
         print(diagnose(idata))
         plot_diagnostics(idata, axes)
     output.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Sample Rubin's (1981) eight schools with HugHop, and check the result."""
+"""Sample Rubin's (1981) eight schools in its centred form, and check the result."""
 
 import arviz as az
 import pymc as pm
@@ -12,7 +12,7 @@ if __name__ == "__main__":
     with pm.Model(coords={"school": list("ABCDEFGH")}):
         mu = pm.Normal("mu", 0, 5)
         tau = pm.HalfCauchy("tau", 5)
-        theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", dims="school"), dims="school")
+        theta = pm.Normal("theta", mu, tau, dims="school")
         pm.Normal("y", theta, ERRORS, observed=EFFECTS, dims="school")
         idata = pm.sample(step=HugHop(), chains=4, random_seed=1)
     print(az.summary(idata, var_names=["mu", "tau", "theta"]))

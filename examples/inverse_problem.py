@@ -1,8 +1,9 @@
-"""A drug's three rates and its volume, from three precise concentrations.
+"""A drug's three rates, its volume and the assay's noise, from 24 precise concentrations.
 
 After an injection, the amounts in blood (a) and tissue (b) follow
-a' = -(k_out + k_in) a + k_back b and b' = k_in a - k_back b. Three simulated measurements of
-a / volume leave a curve of four-parameter solutions, along which only the prior decides.
+a' = -(k_out + k_in) a + k_back b and b' = k_in a - k_back b. The simulated measurements of
+a / volume begin when the fast exchange is over, so they fix only one height and one rate of decay.
+That leaves a surface of solutions, on which only the prior decides.
 """
 
 import argparse
@@ -12,9 +13,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 
-from pymc_hug import ManifoldHug, diagnose
+from pymc_hug import ManifoldHug, diagnose, sample
 
-HOURS = np.array([0.5, 2.0, 8.0])
+HOURS = np.linspace(24, 70, 24)
 
 
 def log_concentration(k_out, k_in, k_back, volume):
@@ -27,13 +28,15 @@ def log_concentration(k_out, k_in, k_back, volume):
 
 
 def main(draws, output):
+    noise = np.random.default_rng(0).normal(0, 1e-3, HOURS.size)
+    measured = np.exp(log_concentration(0.3, 0.8, 0.5, 1.0) + noise)
     with pm.Model():
-        rates = [pm.LogNormal(name, -0.5, 0.7) for name in ("k_out", "k_in", "k_back")]
+        rates = [pm.LogNormal(name, -0.5, 0.5) for name in ("k_out", "k_in", "k_back")]
         mean = log_concentration(*rates, pm.LogNormal("volume", 0, 0.5))
-        pm.Normal("y", mean, 1e-5, observed=log_concentration(0.3, 0.8, 0.5, 1.0))
-        options = {"draws": draws, "tune": draws, "chains": 4, "cores": 1, "random_seed": 1}
-        ours = pm.sample(step=ManifoldHug(), **options)
-        nuts = pm.sample(step=pm.NUTS(max_treedepth=10 if draws >= 1000 else 3), **options)
+        pm.LogNormal("y", mean, pm.HalfNormal("sigma", 0.1), observed=measured)
+        ours = sample(draws, step=ManifoldHug(), random_seed=1)
+        step = pm.NUTS(max_treedepth=10 if draws >= 1000 else 2)
+        nuts = pm.sample(draws, tune=draws, step=step, chains=4, cores=1, random_seed=1)
     print(diagnose(ours))
     figure, axes = plt.subplots(
         1, 2, figsize=(9, 3.6), sharex=True, sharey=True, layout="constrained"

@@ -14,6 +14,7 @@ from pytensor.graph.op import Op
 
 from benchmarks import scores
 from pymc_hug import HugHop, ManifoldHug
+from pymc_hug.kernels.cycles import Position
 
 ROOT = Path(__file__).parents[1]
 LIMIT = 4.5  # Monte Carlo standard errors; a correct sampler passes it 7 times in a million
@@ -38,6 +39,13 @@ def sample(step, seed=1, **options):
     return scores.sample(step, seed, **{"chains": 2, "tune": 500, "draws": 1000} | options)
 
 
+def sample_in_threads(step, seed=1, **options):
+    return scores.sample_in_threads(step, seed, **options)
+
+
+both_entries = pytest.mark.parametrize("run", [sample, sample_in_threads])
+
+
 def assert_mean(values, expected):
     """The null is that (chain, draw, ...) `values` have this mean. A poor ESS fails too."""
     values = np.asarray(values, float)
@@ -53,6 +61,21 @@ def assert_moments(values, mean, sd):
     standardised = (np.asarray(values, float) - mean) / sd
     assert_mean(standardised, 0.0)
     assert_mean(standardised**2, 1.0)
+
+
+def largest_shift(target, move, n):
+    """From exact draws: the largest change in a mean, in standard errors, and the share moved."""
+    rng, features = np.random.default_rng(1), []
+    for x in target.draw(rng, n):
+        position = Position(x, target.function(x), rng.choice([-1.0, 1.0], 1))
+        before = np.append(x, position.values[0])
+        move(position, rng)
+        features.append([before, np.append(x, position.values[0])])
+    features = np.array(features)
+    features = np.concatenate([features, np.abs(features - features[:, 0].mean(axis=0))], axis=2)
+    change = features[:, 1] - features[:, 0]
+    errors = change.mean(axis=0) / (change.std(axis=0) / np.sqrt(n) + 1e-12)
+    return np.abs(errors).max(), change.any(axis=1).mean()
 
 
 def advance(step, point, n):

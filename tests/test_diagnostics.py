@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from scipy import signal, stats
 
-from benchmarks import pathologies
+from benchmarks import pathologies, scores
 from pymc_hug import HugHop, diagnose
 from pymc_hug.plots import plot_diagnostics
 from tests.helpers import assert_moments, sample
@@ -39,12 +39,13 @@ def test_a_healthy_run_has_no_findings(healthy):
     [
         ("posterior", "x", 0.25, "stuck"),
         ("posterior", "x", np.linspace(0, 9, 1000)[:, None], "convergence"),
-        ("sample_stats", "lp", np.linspace(-9, -8, 1000), "lp_mixing"),
-        ("sample_stats", "diverging", True, "divergences"),
+        ("sample_stats", "hug_lp", np.linspace(-9, -8, 1000), "lp_mixing"),
+        ("sample_stats", "hug_diverging", True, "divergences"),
         ("sample_stats", "capped", True, "capped"),
-        ("sample_stats", "acceptance_rate", 0.1, "hug_acceptance"),
+        ("sample_stats", "hug_acceptance_rate", 0.1, "hug_acceptance"),
         ("sample_stats", "hop_acceptance_rate", 0.01, "hop_acceptance"),
         ("sample_stats", "fold_rate", 1.0, "folding"),
+        ("sample_stats", "rank_crossings", 1e-3, "rank"),
     ],
 )
 def test_each_fault_is_reported_with_advice(healthy, group, name, value, finding):
@@ -96,12 +97,23 @@ def test_one_chain(healthy, chains, draws, ok):
     assert diagnose(idata).ok == ok
 
 
-@pytest.mark.parametrize("case", pathologies.CASES)
-def test_a_hard_posterior_is_right_or_flagged(case):
-    right, findings = pathologies.judge(case, seed=1)
-    assert right or findings
-    assert "funnel" in findings or case is not pathologies.centred_schools
-    assert "other_mode" in findings or case is not pathologies.mixture
+@pytest.mark.parametrize(
+    ("case", "options", "finding"),
+    [
+        (pathologies.centred_schools, {"reparameterize": "none"}, "funnel"),
+        (pathologies.gamma_poisson, {}, None),
+        (pathologies.cauchy, {}, None),
+        (pathologies.mixture, {}, "other_mode"),
+        (pathologies.improper, {}, "convergence"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:A HugHop chain")
+def test_a_hard_posterior_is_right_or_flagged(case, options, finding):
+    model, cdf = case()
+    step = HugHop(model=model, **options)
+    for run in scores.ENTRIES.values():
+        right, findings = pathologies.judge(run(step, 1, model=model), cdf)
+        assert finding in findings if finding else right or findings
 
 
 def test_the_diagnostic_figure_shows_the_run(healthy):

@@ -9,6 +9,7 @@ from examples import (
     bambi_regression,
     dask_chains,
     diagnostic_figure,
+    funnel,
     inverse_problem,
     paper_figures,
 )
@@ -47,7 +48,8 @@ def test_dask():
 
 
 @pytest.mark.parametrize(
-    ("example", "n_pictures"), [(paper_figures, 6), (inverse_problem, 1), (diagnostic_figure, 1)]
+    ("example", "n_pictures"),
+    [(paper_figures, 6), (inverse_problem, 1), (diagnostic_figure, 1), (funnel, 1)],
 )
 def test_examples_that_draw(example, n_pictures, tmp_path):
     example.main(100, tmp_path)

@@ -11,7 +11,7 @@ permissions:
 jobs:
   ci:
     runs-on: ubuntu-latest
-    timeout-minutes: 60
+    timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
         with:
@@ -20,5 +20,6 @@ jobs:
         with:
           python-version: |
             3.11
+            3.12
             3.13
       - run: .ci/run

@@ -8,7 +8,8 @@ from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.pointer import Handle, evaluate
 
 _FULL_SHIFTS, _MOST_SHIFTS = 6, 60  # Halving the rest reaches the rounding of a float.
-_SEARCHES, _PER_DOUBLING = 480, 24  # The last is a million units away.
+# A quick look as far as a million units, and then a close one, for a narrow support nearby.
+_RADII = np.concatenate([np.geomspace(1, 1e6, 480), np.geomspace(1, 100, 2400)])
 
 
 def disperse(handle: Handle, position: Position, rng: np.random.Generator, tries: int) -> bool:
@@ -25,8 +26,8 @@ def disperse(handle: Handle, position: Position, rng: np.random.Generator, tries
 
 def find_support(target: Target, x: Array, rng: np.random.Generator) -> tuple[Array, Array] | None:
     """A usable point and the values there, looking ever further from `x`."""
-    for attempt in range(_SEARCHES):
-        shift = rng.uniform(-1, 1, x.size) * 2 ** (attempt / _PER_DOUBLING)
+    for attempt, radius in enumerate(_RADII):
+        shift = rng.uniform(-1, 1, x.size) * radius
         if attempt % 3 == 1:  # One coordinate may be at fault, and the rest best left alone.
             shift *= rng.random(x.size) < x.size ** -rng.random()
         elif attempt % 3 == 2:  # Or all may be on the same side of a bound.

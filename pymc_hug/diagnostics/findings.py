@@ -88,7 +88,8 @@ def _funnel(stats: dict[str, Array]) -> Iterator[Finding]:
 
 def _geometry(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
     slow = summary["capped_draws"] or min(summary["least_ess"], summary["lp_ess"]) < _LEAST_ESS
-    step_size = np.median(stats["step_size"].min(axis=-1))
+    # A chain's metric knows only the piece that it has seen, which R-hat compares with the whole.
+    step_size = np.median(stats["step_size"].min(axis=-1)) / summary["largest_rhat"]
     if slow and not summary["rank"] and step_size < _THIN_STEP:
         yield Finding(
             "thin",

@@ -15,7 +15,7 @@ from pytensor.compile.mode import get_mode
 from pymc_hug.compilation import internals
 from pymc_hug.compilation.function import CompiledFunction
 from pymc_hug.compilation.sources import as_arguments
-from pymc_hug.kernels.jit import inlined
+from pymc_hug.kernels.jit import part
 from tests.helpers import PythonOp
 
 
@@ -44,10 +44,18 @@ def test_pymc_has_rewrites_for_parameter_checks(check_bounds, finite):
     assert np.isfinite(function(-np.ones(1))[0]) == finite
 
 
-def test_a_normal_variable_ends_its_inputs_with_mean_and_sigma():
-    mean, sigma = internals.normal_parameters(pm.Normal.dist(3.0, tau=4.0))
-    assert (mean.eval(), sigma.eval()) == (3.0, 0.5)
-    assert internals.normal_parameters(pm.Laplace.dist(0, 1)) is None
+@pytest.mark.parametrize(
+    ("family", "variable"),
+    [
+        ("normal", pm.Normal.dist(3.0, tau=4.0)),
+        ("lognormal", pm.LogNormal.dist(3.0, 0.5)),
+        ("studentt", pm.StudentT.dist(7, mu=3.0, lam=4.0)),
+    ],
+)
+def test_a_variable_ends_its_inputs_with_location_and_scale(family, variable):
+    found, mean, sigma = internals.location_and_scale(variable)
+    assert (found, mean.eval(), sigma.eval()) == (family, 3.0, 0.5)
+    assert internals.location_and_scale(pm.Laplace.dist(0, 1)) is None
 
 
 def test_a_shared_variable_keeps_one_storage_cell_and_replaces_its_content():
@@ -92,7 +100,7 @@ def test_cached_functions_that_differ_in_a_constant_are_kept_apart():
 
 
 def test_numba_can_switch_off_reference_counts():
-    @inlined
+    @part
     def allocate():
         return np.empty(3).size
 

@@ -1,5 +1,6 @@
 """Ordinary models compile to machine code that gives PyMC's own values, and that leaks nothing."""
 
+import numba
 import numpy as np
 import pymc as pm
 import pymc.dims as pmd
@@ -14,6 +15,9 @@ from tests.helpers import PythonOp, python
 
 RNG = np.random.default_rng(0)
 Y, GROUP = RNG.normal(size=300), RNG.integers(0, 4, 300)
+needs_linear_algebra = pytest.mark.skipif(
+    numba.version_info.short < (0, 61), reason="PyTensor's linear algebra needs Numba 0.61"
+)
 DESIGN = sparse.csr_matrix(RNG.normal(size=(300, 4)) * (RNG.random((300, 4)) < 0.4))
 
 
@@ -22,22 +26,25 @@ def regressions():
     pm.StudentT("t", nu=pm.Gamma("nu", 2, 0.1), mu=mean, observed=Y)
     pm.NegativeBinomial("counts", pt.exp(mean), pm.HalfCauchy("alpha", 1), observed=GROUP)
     pm.Binomial("hits", 5, logit_p=mean, observed=GROUP)
+
+
+def limited_outcomes():
+    mean = pm.Normal("mean")
     pm.OrderedLogistic("grade", mean, cutpoints=np.arange(3.0), observed=GROUP, compute_p=False)
     pm.Censored("cut", pm.Normal.dist(mean), None, 1.0, observed=np.minimum(Y, 1))
+    pm.NormalMixture("mixed", pm.Dirichlet("weights", np.ones(2)), [-1, 1], observed=Y)
 
 
 def multivariate():
     root = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.Exponential.dist(1))[0]
     pm.MvNormal("pairs", pm.ZeroSumNormal("mean", shape=2), chol=root, observed=Y.reshape(-1, 2))
-    weights = pm.Dirichlet("weights", np.ones(2))
-    pm.NormalMixture("mixed", weights, [-1, 1], observed=Y)
+    kernel = pm.gp.cov.Matern52(1, pm.LogNormal("length"))
+    pm.gp.Marginal(cov_func=kernel).marginal_likelihood("gp", Y[:10, None], Y[10:20], 1.0)
 
 
 def series():
     walk = pm.GaussianRandomWalk("walk", sigma=0.3, init_dist=pm.Normal.dist(), shape=10)
     pm.AR("ar", pm.Normal("rho", shape=2), init_dist=pm.Normal.dist(), observed=Y)
-    kernel = pm.gp.cov.Matern52(1, pm.LogNormal("length"))
-    pm.gp.Marginal(cov_func=kernel).marginal_likelihood("gp", Y[:10, None], Y[10:20], 1.0)
     state = pytensor.scan(lambda s, z: pt.tanh(z + s), walk, pt.zeros(()), return_updates=False)
     pm.Normal("seen", state, observed=Y[:10])
 
@@ -58,7 +65,15 @@ def named_dimensions():
 
 @pytest.mark.filterwarnings("error:Numba cannot compile")
 @pytest.mark.parametrize(
-    "build", [regressions, multivariate, series, sparse_matrices, named_dimensions]
+    "build",
+    [
+        regressions,
+        limited_outcomes,
+        pytest.param(multivariate, marks=needs_linear_algebra),
+        series,
+        sparse_matrices,
+        named_dimensions,
+    ],
 )
 def test_a_model_compiles_natively(build):
     with pm.Model() as model:
@@ -111,5 +126,6 @@ for wall in (
 """
 
 
+@needs_linear_algebra
 def test_walls_leak_nothing():
     assert python("-c", WALLS, NUMBA_NRT_STATS="1").split() == ["0"] * 5

@@ -15,7 +15,7 @@ def quartic(x):
 def one_hug(function, x, step_size, n_bounces, rng):
     callback, position = Callback(function, x.size), Position(x.copy(), function(x), np.ones(1))
     settings = Settings(step_size, n_bounces, 1.0, 1.0, 0, 1, 0.0, 0.0, 2)
-    kernel = Kernel(settings, diagonal(np.ones(x.size)), np.empty((2, 0)))
+    kernel = Kernel(settings, diagonal(np.ones(x.size)), None)
     return position.x, run(callback.handle, position, kernel, rng).mean()
 
 

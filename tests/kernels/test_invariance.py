@@ -7,19 +7,21 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_hug.adaptation.metric import from_covariance
-from pymc_hug.compilation import graphs
 from pymc_hug.compilation.function import CompiledFunction
-from pymc_hug.kernels import gauss_newton, hop, hug
-from pymc_hug.kernels.cycles import Kernel, Position, run
+from pymc_hug.kernels import gauss_newton, hop, hug, leap
+from pymc_hug.kernels.cycles import Kernel, run
+from pymc_hug.kernels.layout import Pattern
 from pymc_hug.kernels.metric import Metric, diagonal
-from pymc_hug.kernels.state import Settings, find_normals, new_workspace
-from tests.helpers import LIMIT
+from pymc_hug.kernels.normals import find_normals, geometry_size
+from pymc_hug.kernels.pointer import evaluate
+from pymc_hug.kernels.state import SHARPNESS, Manifold, Settings, Site, Workspace
+from tests.helpers import LIMIT, largest_shift
 
 
 class Skewed:
     """Independent log-gamma(2) coordinates y, where x = y but for a bend in all after the first."""
 
-    m = 0
+    manifold = None
 
     def __init__(self, d):
         x = pt.vector(shape=(d,))
@@ -33,14 +35,27 @@ class Skewed:
 
 
 class Ribbon:
-    """x₀ and the constraints are standard normal; their Jacobian grows as exp(x₀ / 2)."""
+    """x₀ and m constraints are standard normal; their Jacobian grows as exp(x₀ / 2).
 
-    def __init__(self, m):
+    The moves follow what `choose` makes of the constraints, with a noise that is wrong on purpose.
+    """
+
+    def __init__(self, m, choose=lambda f, x: f, banded=False):
         self.m, self.d = m, m + 1 + (m > 1)
         x = pt.vector(shape=(self.d,))
         f = (x[-m:] - pt.sin(x[0] + np.arange(m))) * pt.exp(x[0] / 2) / 0.2
         lp = -0.5 * (x[:-m] ** 2).sum() - 0.5 * (f**2).sum() + m * x[0] / 2
-        self.function = CompiledFunction(x, [lp, pt.grad(lp, x), f, graphs.jacobian(f, [x])])
+        chosen = choose(f, x)
+        (rank,) = chosen.eval({x: np.zeros(self.d)}).shape
+        jacobian = pt.stack([pt.grad(chosen[i], x) for i in range(rank)])
+        pattern = Pattern.dense(self.d, rank)
+        if banded:
+            columns = (np.arange(rank)[:, None] + [0, 1]).ravel()
+            pattern = Pattern(2 * np.arange(rank + 1), columns, 1)
+            jacobian = jacobian[np.repeat(np.arange(rank), 2), columns]
+        noise = np.array([np.full(rank, 0.2), np.full(rank, 1.2)])
+        self.manifold = Manifold(noise, *pattern, np.arange(1))
+        self.function = CompiledFunction(x, [lp, pt.grad(lp, x), chosen, jacobian])
 
     def draw(self, rng, n):
         x = rng.normal(size=(n, self.d))
@@ -63,6 +78,15 @@ THIN_MOVES = {
     "fourth order": BASE._replace(n_bounces=1, step_size=1.5, order=4),
     "hop": BASE._replace(n_hops=3, hop_scale=1.0, hop_ratio=2.0),
     "partial hop": BASE._replace(n_hops=3, hop_scale=0.5, hop_ratio=3.0),
+    "leap": BASE._replace(n_leaps=4),
+}
+POOR_CHOICES = {
+    "too few": {"choose": lambda f, x: f[:1]},
+    "too many": {"choose": lambda f, x: pt.stack([f[0], f[1], 9 * x[1] * x[0]])},
+    "repeated": {"choose": lambda f, x: pt.stack([f[0], f[1], f[0] - f[1]])},
+    "bad projection": {"choose": lambda f, x: pt.stack([f[0] + 3 * x[1], x[0] - 0.1 * f[1]])},
+    "flat in places": {"choose": lambda f, x: pt.minimum(f, 0.3)},
+    "banded": {"choose": lambda f, x: 3 * x[1:] * pt.exp(x[:-1] / 4), "banded": True},
 }
 
 
@@ -78,27 +102,8 @@ def make_metric(kind, d):
     }[kind]
 
 
-def noise(m):
-    return np.array([np.full(m, 0.2), np.full(m, 1.2)])  # wrong on purpose
-
-
-def largest_shift(target, move, n):
-    """The largest change in a mean, in standard errors, and the share of chains that moved."""
-    rng, features = np.random.default_rng(1), []
-    for x in target.draw(rng, n):
-        position = Position(x, target.function(x), rng.choice([-1.0, 1.0], 1))
-        before = np.append(x, position.values[0])
-        move(position, rng)
-        features.append([before, np.append(x, position.values[0])])
-    features = np.array(features)
-    features = np.concatenate([features, np.abs(features - features[:, 0].mean(axis=0))], axis=2)
-    change = features[:, 1] - features[:, 0]
-    errors = change.mean(axis=0) / (change.std(axis=0) / np.sqrt(n) + 1e-12)
-    return np.abs(errors).max(), change.any(axis=1).mean()
-
-
 def check(target, settings, metric):
-    kernel = Kernel(settings, make_metric(metric, target.d), noise(target.m))
+    kernel = Kernel(settings, make_metric(metric, target.d), target.manifold)
     handle = target.function.handle
     shift, moved = largest_shift(target, lambda at, rng: run(handle, at, kernel, rng), 10_000)
     assert shift < LIMIT
@@ -119,29 +124,40 @@ def test_constrained_moves_leave_the_target_invariant(m, move, metric):
     check(ribbon(m), THIN_MOVES[move], metric)
 
 
+@pytest.mark.parametrize("choice", POOR_CHOICES)
+def test_a_poor_choice_of_constraints_leaves_the_target_invariant(choice):
+    target = Ribbon(2, **POOR_CHOICES[choice])
+    for move in ("hug", "squeezed", "hop", "leap"):
+        check(target, THIN_MOVES[move]._replace(step_size=0.12), "diag")
+
+
 def interpreted(target, settings):
     """The move as Python, so that a function that it calls can be replaced."""
-    metric = make_metric("diag", target.d)
+    metric, manifold, d = make_metric("diag", target.d), target.manifold, target.d
 
     def move(position, rng):
-        chain, climb = (
-            new_workspace(target.function.handle, metric, *position[:2]),
-            position.climb[0],
-        )
-        find_normals(metric, chain.here, target.m)
-        for _ in range(4):
+        geometries = np.empty((2, geometry_size(d, manifold)))
+        here = Site(position.x, position.values, geometries[0])
+        there = Site(np.empty(d), np.empty_like(position.values), geometries[1])
+        across = np.empty(manifold.noise.shape[1] if manifold else 0)
+        work = Workspace(target.function.handle, metric, here, there, *np.empty((3, d)), across)
+        find_normals(metric, here, manifold, work.scratch)
+        climb = position.climb[0]
+        for _ in range(3):
             if settings.n_bounces:
-                hug.hug(chain, settings, np.ones(1), rng)
-            elif target.m:
-                gauss_newton.hop_across(chain, settings, noise(target.m), rng)
+                hug.hug(work, settings, manifold, np.ones(1), rng)
+            elif settings.n_leaps:
+                leap.leap(work, manifold, False, rng)
+            elif manifold:
+                gauss_newton.hop_across(work, settings, manifold, rng)
             else:
-                climb = hop.hop(chain, settings, climb, rng)[1]
+                climb = hop.hop(work, settings, climb, rng)[1]
 
     return move
 
 
-def without_determinant(r, site, settings, noise, scratch, real=gauss_newton.across_log_density):
-    return real(r, site, settings, noise, scratch) - np.log(np.diag(site.lower)).sum()
+def without_determinant(r, site, *rest, real=gauss_newton.across_log_density):
+    return real(r, site, *rest) - r.size * site.geometry[SHARPNESS]
 
 
 @pytest.mark.parametrize(
@@ -152,12 +168,15 @@ def without_determinant(r, site, settings, noise, scratch, real=gauss_newton.acr
         (ribbon, THIN_MOVES["hug"], hug, "velocity_log_density", lambda *_: 0.0),
         (ribbon, THIN_MOVES["hop"], gauss_newton, "across_log_density", without_determinant),
         (skewed, MOVES["hug"]._replace(step_size=2.0), hug, "metropolis", None),
+        (ribbon, THIN_MOVES["leap"], leap, "metropolis", None),
     ],
-    ids=["reverse density", "squeeze", "kinetic energy", "determinant", "level error"],
+    ids=["reverse density", "squeeze", "kinetic energy", "determinant", "level error", "leap"],
 )
 def test_a_broken_ratio_is_noticed(monkeypatch, target, settings, module, name, broken):
+    for each in (hop, hug, gauss_newton, leap):
+        monkeypatch.setattr(each, "visit", evaluate)  # which Python can call
     real = getattr(module, name)
     monkeypatch.setattr(
         module, name, broken or (lambda here, there, _, u: real(here, there, 0.0, u))
     )
-    assert largest_shift(target(2), interpreted(target(2), settings), 4000)[0] > LIMIT
+    assert largest_shift(target(2), interpreted(target(2), settings), 3000)[0] > LIMIT

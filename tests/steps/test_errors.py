@@ -22,6 +22,8 @@ from tests.helpers import PythonOp, advance, both_steps, sample
         ({"jitter": 1}, "jitter"),
         ({"squeeze": 1}, "squeeze"),
         ({"init": "map"}, "init"),
+        ({"reparameterize": True}, "reparameterize must be"),
+        ({"reparameterize": {"constants": [1.0]}}, "not a map as `tuned` returned it"),
         ({"n_bounces": 0, "n_hops": 0}, "no move"),
         ({"n_bounces": 100, "n_cycles": 100}, "max_evals"),
         ({"max_evals": 2}, "max_evals"),
@@ -132,7 +134,6 @@ def test_a_hole_in_the_gradient_is_a_divergence():
 @pytest.mark.parametrize(
     ("constraint", "error", "message"),
     [
-        (lambda x: [pm.Normal("y", x, observed=np.ones(3))], ValueError, "m = 3 .* n = 3"),
         (lambda x: [pm.Normal("y", 0, observed=1.0)], ValueError, "does not depend"),
         (lambda x: [pm.Laplace("y", x[0], 1, observed=1.0)], ValueError, "not Normal"),
         (lambda x: None, ValueError, "no observed Normal"),
@@ -146,15 +147,17 @@ def test_constraints_that_make_no_sense(constraint, error, message):
 
 
 @pytest.mark.parametrize(
-    ("mean", "observed", "options", "message"),
+    ("options", "message"),
     [
-        (lambda x: (x**2).sum(), -1.0, {}, "could not find the manifold.*reproduce"),
-        (lambda x: x.sum() * np.ones(2), np.ones(2), {}, "rank-deficient throughout"),
-        (lambda x: (x**2).sum(), 1.0, {"init": "none"}, "rank-deficient at the initial point"),
+        ({"rank": 3}, "too many for m = 4 constraints on n = 3"),
+        ({"rank": np.eye(2)}, "combinations of 2 constraints, but there are 4"),
+        ({"rank": np.zeros((1, 4))}, "none of them zero"),
+        ({"rank": "all"}, "rank"),
+        ({"rank": 1, "noise": np.ones((2, 2))}, r"noise must have shape \(2, 1\)"),
     ],
 )
-def test_a_manifold_that_cannot_be_found(mean, observed, options, message):
-    with pm.Model() as model:
-        pm.Normal("y", mean(pm.Normal("x", shape=3)), 1e-3, observed=observed)
+def test_a_rank_that_makes_no_sense(options, message):
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", shape=3).sum(), observed=np.ones(4))
         with pytest.raises(ValueError, match=message):
-            advance(ManifoldHug(**options), model.initial_point(), 20)
+            ManifoldHug(**options)

@@ -217,13 +217,13 @@ def test_with_nowhere_to_cache_and_workers_that_start_cold(tmp_path):
     (tmp_path / "blocked").touch()
     (tmp_path / "main.py").write_text(
         "import pymc as pm\nfrom pymc_hug import HugHop\n"
-        "from pymc_hug.kernels.pointer import call\n"
+        "from pymc_hug.kernels.pointer import evaluate\n"
         "if __name__ == '__main__':\n"
         "    with pm.Model():\n"
         "        pm.Normal('x', 5, shape=3)\n"
         "        options = dict(chains=2, cores=2, mp_ctx='spawn', random_seed=1, quiet=True)\n"
         "        x = pm.sample(step=HugHop(), **options).posterior['x']\n"
-        "    print(call.stats.cache_path, round(float(x.mean())))\n"
+        "    print(evaluate.stats.cache_path, round(float(x.mean())))\n"
     )
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "blocked"))
     flags = f"base_compiledir={pytensor.config.base_compiledir}"  # PyTensor itself needs one

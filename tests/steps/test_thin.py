@@ -4,10 +4,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
 
 from benchmarks import targets
-from pymc_hug import ManifoldHug, diagnose
+from pymc_hug import ManifoldHug
 from tests.helpers import assert_mean, assert_moments, sample
 
 
@@ -92,13 +91,10 @@ def test_the_metric_reflects_the_spread_along_the_manifold():
     np.testing.assert_allclose(step.tuned(idata)["metric"]["scale"], scales, rtol=0.4)
 
 
-def test_a_jacobian_that_loses_rank_mid_run_is_counted():
+def test_data_that_the_model_cannot_reproduce():
+    """No point fits, so the posterior is a small ball, which has no manifold."""
     with pm.Model():
-        x = pm.Normal("x", shape=2, initval=np.array([0.0, 0.0]))
-        pm.Normal("y", pt.minimum(x[0], 0.1), 0.1, observed=0.0)
-        pm.Potential("wall", pt.switch(x[0] < 0.1, 0.0, -1e4))
-        idata = sample(ManifoldHug(step_size=1.5, init="none"))
-    assert idata.sample_stats["n_failed"].sum() > 0
-    assert any("rank" in finding.message for finding in diagnose(idata).findings)
-    exact = stats.truncnorm(-99, 0.1 * 101**0.5, scale=101**-0.5)
-    assert_moments(idata.posterior["x"], [exact.mean(), 0], [exact.std(), 1])
+        pm.Normal("y", (pm.Normal("x", shape=3) ** 2).sum(), 1e-3, observed=-1.0)
+        with pytest.warns(UserWarning, match="is a blob"):
+            idata = sample(ManifoldHug())
+    assert_moments(idata.posterior["x"], 0, (1 + 2e6) ** -0.5)

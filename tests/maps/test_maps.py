@@ -1,0 +1,164 @@
+"""Every kind of map is a bijection with the right determinant, whatever its constants."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from benchmarks.calibration import determinant_dropped
+from pymc_hug import HugHop
+from pymc_hug.kernels.cycles import Kernel, run
+from pymc_hug.kernels.metric import diagonal
+from pymc_hug.kernels.state import Settings
+from pymc_hug.maps import shapes
+from pymc_hug.maps.program import Machine, compose
+from tests.helpers import LIMIT, largest_shift
+
+KINDS = ["graph", "learned", "both"]
+
+
+@cache
+def target():
+    """A prior, so that exact draws can be had, with each kind of hierarchy that is read."""
+    with pm.Model() as model:
+        scale = pm.LogNormal("scale", 0, 0.7, shape=3)
+        top = pm.Normal("top", pm.Normal("centre"), scale[:2])
+        pm.LogNormal("nested", top[[0, 0, 1]], scale[2])
+        pm.StudentT("heavy", nu=9, mu=top[0], sigma=scale[1], shape=2)
+        pm.ZeroSumNormal("balanced", scale[0], shape=3)
+        pm.GaussianRandomWalk("walk", sigma=scale[1], init_dist=pm.Normal.dist(), shape=4)
+        pm.MvNormal("pair", top, chol=pt.stack([[scale[0], 0], [0.5 * scale[2], scale[2]]]))
+        pm.Gamma("skewed", 1, 1)
+        density = HugHop()._density
+    free = [
+        transform.forward(rv, *rv.owner.inputs)
+        if (transform := model.rvs_to_transforms[rv])
+        else rv
+        for rv in model.free_RVs
+    ]
+    return density, pm.draw(pt.concatenate([rv.ravel() for rv in free]), 6400, random_seed=1)
+
+
+def fit(kind):
+    density, x = target()
+    density.lens.use(density.handle, None)
+    x, values = x[-400:], np.array([density.evaluate(row) for row in x[-400:]])
+    everything = np.arange(density.d), np.ones(density.d, bool)
+    if kind == "learned":
+        return shapes.learn(x, values, *everything)
+    read = density.structure().maps(x, values[:, 1:], 1e6)[0]
+    return (
+        read if kind == "graph" else compose(read, shapes.learn(*read.pull(x, values), *everything))
+    )
+
+
+fitted = cache(fit)
+
+
+def spoiled(mapping, seed, amount=0.3):
+    factors = np.exp(amount * np.random.default_rng(seed).normal(size=mapping.constants.size))
+    return mapping._replace(constants=mapping.constants * factors)
+
+
+def machines(mapping):
+    return [Machine(program, mapping.constants, mapping.d) for program in mapping[1:]]
+
+
+def slopes(function, u):
+    steps = 1e-6 * np.eye(u.size)
+    return (function(u + steps) - function(u - steps)).T / 2e-6
+
+
+def test_the_graph_shows_each_kind_of_hierarchy():
+    density, x = target()
+    u = machines(fitted("graph"))[1](x)[:, 1:]
+    effects = np.repeat(
+        [name not in ("scale_log__", "centre", "skewed_log__") for name, _ in density.variables],
+        [size for _, size in density.variables],
+    )
+
+    def dependence(rows):
+        return np.abs(np.corrcoef(np.log(abs(rows[:, effects])).T, x[:, :3].T)[:-3, -3:]).max()
+
+    assert dependence(u) < 0.25 * dependence(x)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", KINDS)
+def test_inverse_determinant_and_gradient(kind, seed):
+    (density, x), mapping = target(), spoiled(fitted(kind), seed, 0.15 * seed)
+    forward, inverse = machines(mapping)
+    there = inverse(x[:5])
+    back = forward(there[:, 1:])
+    np.testing.assert_allclose(back[:, 1:], x[:5], atol=1e-9)
+    np.testing.assert_allclose(back[:, 0], -there[:, 0], atol=1e-9)
+    for u, row in zip(there[:, 1:].copy(), back, strict=True):
+        assert np.linalg.slogdet(slopes(forward, u)[1:])[1] == pytest.approx(row[0], abs=1e-5)
+        density.lens.use(density.handle, None)
+        plain = density.evaluate(row[1:].copy())
+        density.lens.use(density.handle, mapping)
+        values = density.evaluate(u)
+        expected = slopes(lambda rows: np.array([density.evaluate(r)[0] for r in rows]), u)
+        assert values[0] == pytest.approx(plain[0] + row[0])
+        np.testing.assert_allclose(values[1:], expected, rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(
+            mapping.pull(row[None, 1:], plain[None])[1][0], values, atol=1e-7
+        )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_extreme_values_come_back_or_are_refused(kind):
+    (density, x), mapping = target(), fitted(kind)
+    forward, inverse = machines(mapping)
+    far = x[:60].copy()
+    far[:, :3] = np.linspace(-8, 8, 60)[:, None]  # deep in the neck, and far out of it
+    far[::2, 3:] *= 1e3
+    there = inverse(far)
+    back = forward(there[:, 1:])
+    usable = np.isfinite(back).all(axis=1)  # A learned scale overflows a thousand deviations out.
+    assert usable.all() if kind == "graph" else usable[1::2].all()
+    np.testing.assert_allclose(back[usable, 1:], far[usable], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(back[usable, 0], -there[usable, 0], rtol=1e-6, atol=1e-6)
+    density.lens.use(density.handle, mapping)
+    for value in (1e300, -1e300, np.inf, np.nan):
+        assert not np.isfinite(density.evaluate(np.full(density.d, value))).all()
+
+
+class Mapped:
+    """The target in a map's coordinates."""
+
+    def __init__(self, mapping):
+        (self.density, self.x), self.inverse = target(), machines(mapping)[1]
+        self.density.lens.use(self.density.handle, mapping)
+        self.function = self.density.evaluate
+
+    def draw(self, rng, n):
+        return self.inverse(self.x[:n])[:, 1:].copy()
+
+    def shift(self, settings):
+        metric = diagonal(np.median(abs(np.diff(self.draw(None, 400), axis=0)), axis=0))
+        kernel = Kernel(settings, metric, None)
+        return largest_shift(self, lambda at, rng: run(self.density.handle, at, kernel, rng), 6000)
+
+
+MOVES = {
+    "hug": Settings(0.3, 4, 2.0, 0.5, 0, 5, 0.2, 0.0, 2),
+    "hop": Settings(0.3, 0, 2.0, 0.5, 3, 5, 0.2, 0.0, 2),
+}
+
+
+@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_bad_map_leaves_the_target_invariant(kind, move):
+    shift, moved = Mapped(spoiled(fitted(kind), 0)).shift(MOVES[move])
+    assert shift < LIMIT
+    assert moved > 0.3
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_a_dropped_determinant_is_noticed(move):
+    with determinant_dropped():
+        broken = fit("learned")
+    assert Mapped(broken).shift(MOVES[move])[0] > LIMIT
