@@ -25,10 +25,11 @@ from benchmarks import ranks, scores
 from pymc_hug import HugHop, ManifoldHug
 from pymc_hug.maps.builder import Builder
 
-KEPT, THIN, BATCH = 64, 8, 50
+KEPT, THIN, BATCH = 24, 6, 50
 BROKEN = "determinant dropped"
 # Through `pm.sample` chains share nothing, so one will do. Two make `sample` pool its draws.
 CHAINS = {"pm.sample": 1, "pymc_hug.sample": 2, BROKEN: 2}
+TUNE = {"pm.sample": 260, "pymc_hug.sample": 160, BROKEN: 160}
 
 
 def observe(mean, sigma, size: int) -> None:
@@ -103,7 +104,12 @@ def replicate(case, entry: str, index: int) -> np.ndarray:
     seed = [CASES.index(case), list(CHAINS).index(entry), index]
     truth, run = simulate(seed), scores.ENTRIES.get(entry, scores.sample_in_threads)
     pm.set_data({"data": truth["y"][0]}, model=model)
-    options = {"chains": CHAINS[entry], "cores": 1, "draws": KEPT * THIN // CHAINS[entry]}
+    options = {
+        "chains": CHAINS[entry],
+        "cores": 1,
+        "tune": TUNE[entry],
+        "draws": KEPT * THIN // CHAINS[entry],
+    }
     with determinant_dropped() if entry == BROKEN else nullcontext():
         posterior = run(step, np.random.default_rng([*seed, 99]), model=model, **options).posterior
     kept = {

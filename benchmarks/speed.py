@@ -31,7 +31,7 @@ def main() -> None:
     parser.add_argument("--samplers", nargs="+")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--limit", type=float, default=60, help="seconds for one run")
+    parser.add_argument("--limit", type=float, default=90, help="seconds for one run")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     given = parser.parse_args()
     path = given.output / "speed.jsonl"

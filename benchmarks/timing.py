@@ -16,7 +16,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from benchmarks import applied, samplers, targets
+from benchmarks import applied, references, samplers, scores, targets
 
 Row = dict[str, Any]
 BY_HAND = "by hand"  # nutpie, on the non-centred form of the model
@@ -89,6 +89,8 @@ def _measure(
                 runs[name] = samplers.SAMPLERS[name](model, cores)
             timed(row, tune=60, draws=10)  # so that nothing is left to compile or import
         result, seconds = timed(row)
+        if name in scores.ENTRIES and target in references.REFERENCES:
+            row["checks"] = references.check(result, references.REFERENCES[target])
         write(row | {"seconds": seconds} | samplers.score(result, variables))
 
 

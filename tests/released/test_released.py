@@ -1,4 +1,7 @@
-"""The promises of version 0.1. The files beside this one were written by it; never edit them."""
+"""The promises of each release, which wrote the files beside this one; never edit them.
+
+Those with no version in their name are from 0.1.
+"""
 
 import inspect
 import json
@@ -16,6 +19,7 @@ from tests.helpers import assert_moments, sample
 
 HERE = Path(__file__).parent
 STORED = json.loads((HERE / "stored.json").read_text())
+STORED_2 = json.loads((HERE / "stored-0.2.json").read_text())
 SIGNATURES = json.loads((HERE / "signatures.json").read_text())
 # This default was a length, which was wrong for a level set of any other size.
 CORRECTED = {("manifold.minimize", "step_size=0.01"): "step_size=None"}
@@ -58,8 +62,30 @@ def as_arrays(settings):
     return settings | {"metric": metric}
 
 
-def test_a_stored_trace_gives_the_same_report():
-    report, then = pymc_hug.diagnose(az.from_netcdf(HERE / "trace.nc")), STORED["trace"]
+def funnel():
+    pm.Normal("z", 0, pm.math.exp(pm.Normal("x", 0, 3) / 2), shape=2)
+    pm.Gamma("skewed", 1, 1)
+    return 3
+
+
+def circle():
+    pm.Normal("y", (pm.Normal("x", shape=2) ** 2).sum(), 0.01, observed=np.ones(3))
+    return 0.5**0.5
+
+
+@pytest.mark.parametrize(("kind", "build"), [("HugHop", funnel), ("ManifoldHug", circle)])
+def test_a_stored_map_and_stored_combinations(kind, build):
+    with pm.Model():
+        sd, step = build(), getattr(pymc_hug, kind)(**STORED_2[kind])
+        idata = sample(step, tune=50, draws=2000)
+    tuned = json.loads(json.dumps(step.tuned(idata), default=np.ndarray.tolist))
+    assert {name: tuned[name] for name in STORED_2[kind]} == STORED_2[kind]
+    assert_moments(idata.posterior["x"], 0, sd)
+
+
+@pytest.mark.parametrize(("file", "stored"), [("trace.nc", STORED), ("trace-0.2.nc", STORED_2)])
+def test_a_stored_trace_gives_the_same_report(file, stored):
+    report, then = pymc_hug.diagnose(az.from_netcdf(HERE / file)), stored["trace"]
     assert [finding.name for finding in report.findings] == then["findings"]
     now = {name: report.summary[name] for name in then["summary"]}
     assert now == pytest.approx(then["summary"], rel=0.02)  # ArviZ's versions differ a little

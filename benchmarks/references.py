@@ -1,0 +1,51 @@
+"""A run's moments against posteriordb's references, and its convergence."""
+
+import json
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from benchmarks import scores, targets
+from benchmarks.applied import CURVED
+from pymc_hug import diagnose
+
+REFERENCES = {target.__name__: name for target, name in (targets.STANDARD | CURVED).items()}
+
+
+def reference(name: str, statistic: str) -> dict[str, Any]:
+    folder = targets.database() / "reference_posteriors" / "summary_statistics"
+    path = folder / statistic / statistic / f"{name}.json"
+    if path.exists():
+        return json.loads(path.read_text())
+    with zipfile.ZipFile(f"{path}.zip") as archive:
+        return json.loads(archive.read(path.name))
+
+
+def column(idata: Any, label: str) -> np.ndarray:
+    """The draws for a label such as ``beta[1]``, which counts from one."""
+    name, _, index = label.rstrip("]").partition("[")
+    values = idata.posterior[name].values
+    return values[:, :, int(index) - 1] if index else values
+
+
+def largest_error(idata: Any, name: str) -> float:
+    """Over first and second moments, in joint standard errors."""
+    errors = []
+    for power, statistic in ((1, "mean_value"), (2, "mean_squared_value")):
+        known = reference(name, statistic)
+        draws = np.stack([column(idata, label) for label in known["names"]], axis=-1) ** power
+        error = np.hypot(scores.statistic("mcse", draws), known["mcse_mean"])
+        errors.append((draws.mean(axis=(0, 1)) - known[statistic]) / error)
+    return float(np.abs(errors).max())
+
+
+def check(idata: Any, name: str | None) -> tuple[float, float, float, list[str]]:
+    """The largest error and R-hat, the least bulk or tail ESS, and the findings. ℓ counts too."""
+    report = diagnose(idata)
+    return (
+        largest_error(idata, name) if name else 0.0,
+        max(report.summary["largest_rhat"], report.summary["lp_rhat"]),
+        min(report.summary["least_ess"], report.summary["lp_ess"]),
+        [finding.name for finding in report.findings],
+    )
