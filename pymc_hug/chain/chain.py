@@ -65,11 +65,11 @@ class Chain:
 
     def reload(self, target: Target, x: Array | None = None) -> None:
         """Evaluate afresh, because the target has changed or another step has moved us to `x`."""
-        mapping = self._focus(target)
+        mapping, before = self._focus(target), self.position.values.tobytes()
         if x is not None:
             self.position.x[:] = target.lens.inwards(x) if mapping else x
         self._usable = evaluate(target.handle, self.position.x, self.position.values)
-        self._moved = True
+        self._moved = self.position.values.tobytes() != before
 
     def draw(
         self, target: Target, rng: np.random.Generator, tune: bool

@@ -114,7 +114,8 @@ class Density:
         if view is not self._view:
             self._view = view
             if self._constrained:
-                self.function.switch(view.seeds.ravel(), view.picks, view.entries)
+                idle = np.array(bool(self.function.callback) and not view.seeds.size, np.int64)
+                self.function.switch(view.seeds.ravel(), view.picks, view.entries, idle)
             self.handle[SIZE] = layout.size(self.d, view.rank) + view.entries.size
 
     def count_constraints(self, x: Array) -> int:

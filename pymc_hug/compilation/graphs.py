@@ -11,7 +11,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 
-from pymc_hug.compilation.internals import rewrite_pregrad
+from pymc_hug.compilation.internals import lower_dims, rewrite_pregrad
 
 # What PyTensor raises for an Op that has no gradient.
 NO_GRADIENT = (NotImplementedError, NullTypeGradError)
@@ -52,20 +52,27 @@ def _products(seeds: Any, vector: Any, variables: Sequence[Any]) -> Any:
     """`seeds` times the Jacobian, by one reverse pass for each row after a shared forward one."""
     weights: Any = pt.vector(dtype=vector.dtype, shape=vector.type.shape)
     row = pt.concatenate(gradients((weights * vector).sum(), variables))
+    if any(hasattr(variable.type, "dims") for variable in variables):
+        row = lower_dims(row)
     rows = vectorize_graph(row, {weights: seeds})
     # A row that does not depend on the weights is zero, and was not given a batch axis.
     return rows if rows.ndim == 2 else pt.zeros((seeds.shape[0], row.shape[0]))
 
 
 def viewed(f: Any, variables: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """The inputs that an `adaptation.views.View` sets, and the two outputs that it describes."""
+    """The inputs that an `adaptation.views.View` sets, and the two outputs that it describes.
+
+    The last input is a number of idle passes. PyTensor's Python cannot vectorise over none.
+    """
     flat, picks, entries = pt.dvector("seeds"), pt.lvector("picks"), pt.lvector("entries")
     m = f.shape[0]
     seeds = flat.reshape((flat.shape[0] // pt.maximum(m, 1), m)).astype(f.dtype)
     seeds = pt.specify_shape(seeds, (None, f.type.shape[0]))
     values = pt.concatenate([(seeds * f).sum(axis=1), f, [m.astype(f.dtype)]])
-    products = pt.concatenate([_products(seeds, f, variables).ravel(), pt.zeros(1, f.dtype)])
-    return [flat, picks, entries], [values[picks], products[entries]]
+    idle = pt.lscalar("idle")
+    passes = pt.concatenate([seeds, pt.zeros((idle, m), f.dtype)])
+    products = pt.concatenate([_products(passes, f, variables).ravel(), pt.zeros(1, f.dtype)])
+    return [flat, picks, entries, idle], [values[picks], products[entries]]
 
 
 def op_without_gradient(error: Exception) -> str | None:

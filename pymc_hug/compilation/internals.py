@@ -97,7 +97,9 @@ def rewritten(inputs: Sequence[Any], outputs: Sequence[Any], mode: Any) -> Any:
 
     `pytensor.function` would also generate code, and make `mode` every thread's default.
     """
-    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+    # PyTensor 2 compiles inner graphs in place, which would spoil them for any other backend.
+    deep: dict[str, Any] = {"clone_inner_graphs": True} if pytensor.__version__ < "3" else {}
+    graph = FunctionGraph(list(inputs), list(outputs), clone=True, **deep)
     add_supervisor_to_fgraph(graph, [In(variable) for variable in graph.inputs])
     mode.optimizer.rewrite(graph)
     return graph

@@ -16,7 +16,7 @@ _SHORTCUTS: dict[str, Any] = {
     "Mul": lambda *factors: reduce(np.multiply, factors),
     "Cast": lambda x: x,
     "Identity": lambda x: x,
-    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+    "Second": lambda x, y: np.full(np.broadcast(x, y).shape, y),
     "Softplus": lambda x: np.logaddexp(0, x),
     "Sub": np.subtract,
     "TrueDiv": np.true_divide,

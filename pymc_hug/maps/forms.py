@@ -34,7 +34,7 @@ class Form(NamedTuple):
     @staticmethod
     def of(weights: Any, features: Any = ONE, atoms: Any = 0) -> "Form":
         """One term for each entry."""
-        weights, features, atoms = np.broadcast_arrays(np.asarray(weights, float), features, atoms)
+        weights, features, atoms = np.broadcast_arrays(np.array(weights, float), features, atoms)
         row = np.flatnonzero(weights)
         return Form(weights.shape, row, *(a.ravel()[row] for a in (features, atoms, weights)))
 

@@ -15,7 +15,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_hug.adaptation.request import Request
-from pymc_hug.chain.chain import Chain
+from pymc_hug.chain.chain import Chain, take_counts
 from pymc_hug.chain.start import start
 from pymc_hug.chain.statistics import STATS
 from pymc_hug.compilation.constraints import Residual
@@ -93,6 +93,7 @@ class HugStep(BlockedStep):
             self._density = self._compile(point)
             density = self._target_at(point)
             density.require_repeatable(x := density.flatten(point), density.evaluate(x))
+            take_counts(density)  # These checks belong to no draw.
             if request.reparameterize != "none":
                 run_tape()
 

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -29,7 +30,8 @@ def target():
         pm.StudentT("heavy", nu=9, mu=top[0], sigma=scale[1], shape=2)
         pm.ZeroSumNormal("balanced", scale[0], shape=3)
         pm.GaussianRandomWalk("walk", sigma=scale[1], init_dist=pm.Normal.dist(), shape=4)
-        pm.MvNormal("pair", top, chol=pt.stack([[scale[0], 0], [0.5 * scale[2], scale[2]]]))
+        if numba.version_info.short >= (0, 61):  # Before that, its solve would run in Python.
+            pm.MvNormal("pair", top, chol=pt.stack([[scale[0], 0], [0.5 * scale[2], scale[2]]]))
         pm.Gamma("skewed", 1, 1)
         density = HugHop()._density
     free = [

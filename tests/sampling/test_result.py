@@ -64,6 +64,7 @@ def test_values_and_what_other_tools_make_of_them(step, tmp_path):
     assert az.ess(idata)["rate"].min() > 1000
     idata.to_netcdf(tmp_path / "trace.nc")
     assert diagnose(az.from_netcdf(tmp_path / "trace.nc")).ok
+    model = model.copy()  # since PyMC 5.28.2 would list its observed variables twice
     predicted = pm.sample_posterior_predictive(idata, model=model, random_seed=1, progressbar=False)
     assert_moments(predicted.posterior_predictive["counts"], SHAPE / 3, 2 * SHAPE**0.5 / 3)
 

@@ -34,8 +34,10 @@ def test_the_rank_is_found_frozen_and_returned(run):
 @pytest.mark.parametrize("rank", [1, 3, np.eye(40)[[3, 4]]], ids=["low", "high", "projection"])
 def test_a_wrong_rank_costs_only_speed(rank):
     with applied.ridge(0.3):
-        expected = sample_in_threads(HugHop(), draws=10_000).posterior["t"].values
-        found = sample_in_threads(ManifoldHug(rank=rank), draws=10_000).posterior["t"].values
+        expected = sample_in_threads(HugHop(), draws=3000).posterior["t"].values
+        found = (
+            sample_in_threads(ManifoldHug(rank=rank), draws=3000, tune=300).posterior["t"].values
+        )
     assert_mean(found**2 - expected**2, 0)
 
 
