@@ -3,6 +3,7 @@
 ``tests/compilation/test_internals.py`` states what is assumed of each.
 """
 
+import copy
 import hashlib
 import threading
 import warnings
@@ -100,6 +101,10 @@ def rewritten(inputs: Sequence[Any], outputs: Sequence[Any], mode: Any) -> Any:
     # PyTensor 2 compiles inner graphs in place, which would spoil them for any other backend.
     deep: dict[str, Any] = {"clone_inner_graphs": True} if pytensor.__version__ < "3" else {}
     graph = FunctionGraph(list(inputs), list(outputs), clone=True, **deep)
+    for node in graph.apply_nodes if deep else ():
+        if isinstance(getattr(node.op, "core_op", None), OpFromGraph):  # which cloning misses
+            node.op = copy.copy(node.op)
+            node.op.core_op = node.op.core_op.clone()
     add_supervisor_to_fgraph(graph, [In(variable) for variable in graph.inputs])
     mode.optimizer.rewrite(graph)
     return graph
