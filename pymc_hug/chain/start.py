@@ -10,7 +10,6 @@ from pymc_hug.adaptation.target import Target
 from pymc_hug.adaptation.warmup import Walker, Warmup
 from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.pointer import CALLS, HOLES
 
 
 def start(
@@ -18,7 +17,6 @@ def start(
 ) -> tuple[Position, Warmup]:
     """Refuse a hopeless start, and disperse if there is an approach to come."""
     handle, free = target.handle, request.init == "auto"
-    handle[CALLS : HOLES + 1] = 0
     target.follow(views.NOTHING)
     target.lens.use(handle, request.mapping)
     x = target.lens.inwards(x) if request.mapping else x

@@ -10,6 +10,7 @@ from pymc.model import modelcontext
 
 from pymc_hug import checks
 from pymc_hug.adaptation.threads import one_thread
+from pymc_hug.chain.chain import take_counts
 from pymc_hug.compilation.internals import claimant, get_random_generator
 from pymc_hug.compilation.sources import RandomGraphError
 from pymc_hug.sampling import convergence, preparation, result
@@ -112,6 +113,7 @@ def sample(
         started, target, runners = time.perf_counter(), step._target_at(points[0]), []
         for index, (point, rng) in enumerate(zip(points, rngs, strict=True)):
             twin = target.twin()
+            take_counts(target)  # The first chain pays for the checks.
             with twin.function.guard():
                 runners.append(
                     Runner(

@@ -113,6 +113,7 @@ class HugStep(BlockedStep):
             self._density = self._compile(point)
         density = self._density
         density.refresh(point, force=True)
+        take_counts(density)  # any that an earlier chain left
         density.lens.use(density.handle, None)
         if self._constraints and np.isfinite(density.evaluate(x := density.flatten(point))[0]):
             arguments.check_constraints(self._request, density.d, density.count_constraints(x))

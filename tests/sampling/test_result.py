@@ -92,9 +92,8 @@ def test_the_progress_bar_and_the_convergence_checks(step, capsys, caplog):
     assert "50/50" in capsys.readouterr().out
     assert "too small" in caplog.text
     caplog.clear()
-    pymc_hug.sample(
-        300, tune=0, step=HugHop(model=step._model, step_size=0.01, hop_scale=0.01), random_seed=1
-    )
+    crawling = HugHop(model=step._model, step_size=0.01, hop_scale=0.01, n_bounces=1, n_cycles=1)
+    pymc_hug.sample(300, tune=0, step=crawling, random_seed=1)
     assert "effective sample size" in caplog.text
 
 
