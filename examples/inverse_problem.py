@@ -4,6 +4,8 @@ After an injection, the amounts in blood (a) and tissue (b) follow
 a' = -(k_out + k_in) a + k_back b and b' = k_in a - k_back b. The simulated measurements of
 a / volume begin when the fast exchange is over, so they fix only one height and one rate of decay.
 That leaves a surface of solutions, on which only the prior decides.
+
+NUTS runs too, for comparison, and takes some minutes.
 """
 
 import argparse
@@ -35,9 +37,9 @@ def main(draws, output):
         mean = log_concentration(*rates, pm.LogNormal("volume", 0, 0.5))
         pm.LogNormal("y", mean, pm.HalfNormal("sigma", 0.1), observed=measured)
         ours = sample(draws, step=ManifoldHug(), random_seed=1)
+        print(diagnose(ours))
         step = pm.NUTS(max_treedepth=10 if draws >= 1000 else 2)
         nuts = pm.sample(draws, tune=draws, step=step, chains=4, cores=1, random_seed=1)
-    print(diagnose(ours))
     figure, axes = plt.subplots(
         1, 2, figsize=(9, 3.6), sharex=True, sharey=True, layout="constrained"
     )

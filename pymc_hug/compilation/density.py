@@ -93,6 +93,7 @@ class Density:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _view=None)
+        self.follow(views.NOTHING)  # The rebuilt function's switches point nowhere.
 
     def twin(self) -> "Density":
         """One for another thread, which shares the compiled code and the present data."""

@@ -14,6 +14,7 @@ from pymc.model import modelcontext
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_hug.adaptation import views
 from pymc_hug.adaptation.request import Request
 from pymc_hug.chain.chain import Chain, take_counts
 from pymc_hug.chain.start import start
@@ -114,6 +115,7 @@ class HugStep(BlockedStep):
         density = self._density
         density.refresh(point, force=True)
         take_counts(density)  # any that an earlier chain left
+        density.follow(views.NOTHING)  # An earlier chain's view may not suit new data.
         density.lens.use(density.handle, None)
         if self._constraints and np.isfinite(density.evaluate(x := density.flatten(point))[0]):
             arguments.check_constraints(self._request, density.d, density.count_constraints(x))

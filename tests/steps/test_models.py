@@ -147,7 +147,7 @@ def test_a_python_op_works_with_one_warning(make):
         x = pm.Flat("x", shape=2)
         pm.Potential("p", (4 * x - PythonOp(np.exp, np.exp)(x)).sum())
         with pytest.warns(UserWarning, match="Numba cannot compile") as caught:
-            idata = sample(make(), tune=300, draws=500)
+            idata = sample(make(), tune=300)
     assert sum("Numba cannot compile" in str(warning.message) for warning in caught) == 1
     assert_moments(np.exp(idata.posterior["x"]), 4, 2)
 

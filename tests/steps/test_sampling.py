@@ -203,7 +203,7 @@ def test_ctrl_c_inside_a_kernel_returns_the_draws_so_far(make):
 
 
 def test_importing_the_package_leaves_pymc_choosing_nuts():
-    assert not {HugHop, ManifoldHug} & set(pm.STEP_METHODS)
+    assert not {HugHop, ManifoldHug} & set(pm.step_methods.STEP_METHODS)
 
 
 def test_with_nowhere_to_cache_and_workers_that_start_cold(tmp_path):
