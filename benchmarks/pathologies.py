@@ -94,7 +94,7 @@ def judge(idata: Any, cdf: Callable | None) -> tuple[bool, list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=7001, help="no finding was tuned on it")
+    parser.add_argument("--first-seed", type=int, default=8001, help="no finding was tuned on it")
     parser.add_argument("--seeds", type=int, default=10, help="for each entry point")
     given, rows = parser.parse_args(), []
     seeds = range(given.first_seed, given.first_seed + given.seeds)

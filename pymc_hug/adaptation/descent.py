@@ -12,7 +12,7 @@ from pymc_hug.kernels.cycles import Position
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.leapfrog import leapfrog
 from pymc_hug.kernels.metric import Metric, diagonal
-from pymc_hug.kernels.pointer import CALLS
+from pymc_hug.kernels.pointer import CALLS, Handle, evaluate
 
 _WINDOWS = (10, 10, 10, 10, 20, 20, 50)  # transitions; the last repeats while ℓ climbs
 _MOST_WINDOWS = 24  # An improper posterior would climb for ever.
@@ -20,6 +20,7 @@ _PER_DRAW = 4  # transitions, so that the descent takes about 33 draws
 _LONGEST = 30  # steps in a transition
 _ACCEPTANCE = 0.75
 _GROWTH = 30  # A scale that grows by this much in a window has not been found yet.
+_ABYSS = -1e10  # Far below this, the rounding of ℓ swamps a trajectory's energy.
 
 
 class Descent:
@@ -29,11 +30,8 @@ class Descent:
     """
 
     def __init__(self, position: Position, metric: Metric, kind: str | None) -> None:
-        if kind:
-            # A Gaussian of deviation s has a gradient of 1 / s², one unit from its mean.
-            slope = np.abs(position.values[layout.gradient(position.x.size)])
-            metric = diagonal(np.clip(slope, 1.0, 1e100) ** -0.5)
-        self.metric, self._kind = metric, kind
+        self.metric, self._kind = _from_slopes(position) if kind else metric, kind
+        self._scrambling = True
         self.step_size, self.done = 0.1, False
         self._window = Window(max(_WINDOWS))
         self._n_windows = 0
@@ -45,6 +43,10 @@ class Descent:
         handle = target.handle
         limit = handle[CALLS] + budget
         rates: list[float] = []
+        while self._scrambling and handle[CALLS] < limit:
+            self._scrambling = position.values[0] < _ABYSS and _scramble(handle, position, limit)
+            if self._kind:
+                self.metric = _from_slopes(position)
         while len(rates) < _PER_DRAW and handle[CALLS] < limit and not self.done:
             # A quarter turn sheds the most energy; a long run crosses a long valley.
             quarter = math.ceil(rng.uniform(1.0, 2.0) / self.step_size)
@@ -73,3 +75,24 @@ class Descent:
         growing = np.any(self.metric.scale > _GROWTH * before.scale)
         arrived = self._n_windows >= len(_WINDOWS) and not (climbing or growing)
         self.done = arrived or self._n_windows == _MOST_WINDOWS
+
+
+def _from_slopes(position: Position) -> Metric:
+    """A Gaussian of deviation s has a gradient of 1 / s², one unit from its mean."""
+    slope = np.abs(position.values[layout.gradient(position.x.size)])
+    return diagonal(np.clip(slope, 1.0, 1e100) ** -0.5)
+
+
+def _scramble(handle: Handle, position: Position, limit: int) -> bool:
+    """Take a step up the gradient that gains a good share of -ℓ, and say whether there was one."""
+    lp, gradient = position.values[0], position.values[layout.gradient(position.x.size)]
+    if not (steepest := np.abs(gradient).max()):
+        return False
+    direction, values = gradient / steepest, np.empty_like(position.values)
+    # This would reach the top of a parabola of height zero, and goes up an exponential by e².
+    step = -2 * (lp / steepest) * direction / (direction @ direction)
+    for share in 0.5 ** np.arange(min(6, limit - handle[CALLS])):
+        if evaluate(handle, x := position.x + share * step, values) and values[0] > 0.9 * lp:
+            position.x[:], position.values[:] = x, values
+            return True
+    return False

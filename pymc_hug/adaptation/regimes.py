@@ -57,6 +57,10 @@ class Regime(ABC):
     def acceptance(self, n_bounces: float) -> float:
         """The rate that Hugs of this length aim at."""
 
+    def hop_acceptance(self) -> float:
+        """Near the best rate for a random walk in one dimension, which ℓ is."""
+        return 0.42
+
     @abstractmethod
     def n_hops(self, n_midpoints: int, hops_per_bounce: float) -> int: ...
 
@@ -92,6 +96,10 @@ class Free(Regime):
     def acceptance(self, n_bounces: float) -> float:
         # Rejecting a short trajectory wastes little, so it can afford to be bolder.
         return 0.65 if n_bounces < 1.5 else 0.8 if n_bounces < 2.5 else 0.85
+
+    def hop_acceptance(self) -> float:
+        # In few dimensions a chain comes near the mode, where long Hops are seldom accepted.
+        return super().hop_acceptance() + 0.08 * min(1.0, 10 / self.d)
 
     def n_hops(self, n_midpoints: int, hops_per_bounce: float) -> int:
         return max(1, round(hops_per_bounce * n_midpoints))

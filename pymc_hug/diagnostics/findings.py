@@ -14,7 +14,8 @@ _RESHAPE = "give the scale of a neck a prior that keeps it away from zero"
 _TAILS = (0.025, 0.01)  # shares of the draws, at each end of ℓ
 # Acceptance in a tail, over that of all, that is too low. A neck is at the highest ℓ, and hides a
 # long tail. At the lowest, it is mostly a steep wall that refuses Hugs, with little behind it.
-_SHY = {"highest": 0.5, "lowest": 0.3}
+_SHY_OF_NECK, _SHY_OF_WALL = 0.5, 0.3
+_BRISK = 0.3  # effective draws of ℓ and of its tails, for each draw
 _THIN_STEP = 0.1  # in deviations of the posterior
 _THIN_DIVERGENCES = 0.0025  # Beside a manifold, this share of draws has one by chance.
 _CROSSINGS = (1e-5, 30)  # expected in a run: enough to show a region, and enough to weigh it
@@ -29,7 +30,7 @@ def judge(
 ) -> Iterator[Finding]:
     yield from _convergence(summary, slowest, stuck, _rhat_limit(draws))
     yield from _moves(summary, stats)
-    yield from _funnel(stats)
+    yield from _funnel(summary, stats)
     if "rank" in stats:  # which version 0.1 did not record
         yield from _geometry(summary, stats)
 
@@ -70,13 +71,16 @@ def _convergence(
         )
 
 
-def _funnel(stats: dict[str, Array]) -> Iterator[Finding]:
+def _funnel(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
     """Chains can agree, with a good ESS, while all of them shy away from the same neck."""
     order = np.argsort(stats["lp"][..., -1], axis=None)
     rates = stats["acceptance_rate"].mean(axis=-1).ravel()[order]
-    for side, ordered in (("highest", rates[::-1]), ("lowest", rates)):
+    # A map that lets ℓ go briskly in and out of its tails has turned the neck into a wall.
+    opened = summary.get("n_reparameterized") and summary["lp_ess"] > _BRISK * rates.size
+    top = _SHY_OF_WALL if opened else _SHY_OF_NECK
+    for side, ordered, shy in (("highest", rates[::-1], top), ("lowest", rates, _SHY_OF_WALL)):
         rate = min(ordered[: max(25, int(share * rates.size))].mean() for share in _TAILS)
-        if rate < _SHY[side] * rates.mean():
+        if rate < shy * rates.mean():
             yield Finding(
                 "funnel",
                 f"Where the log-density is {side}, {rate:.0%} of Hugs are accepted, against "

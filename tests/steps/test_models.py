@@ -118,6 +118,15 @@ def test_a_gradient_that_is_zero_over_a_region(make):
         assert_moments(sample(make()).posterior["x"], 0.5, 12**-0.5)
 
 
+def test_a_start_so_improbable_that_rounding_hides_every_move():
+    with pm.Model():
+        pm.Normal("y", 0, pt.exp(pm.Flat("log_scale", initval=-60.0)), observed=np.ones(8))
+        pm.Normal("x", shape=3)
+        posterior = sample(HugHop()).posterior
+    assert_moments(np.exp(-2 * posterior["log_scale"]), 1, 0.5)  # a Gamma(4, 4)
+    assert_moments(posterior["x"], 0, 1)
+
+
 @pytest.mark.parametrize("shape", [(), (3,)])
 def test_a_start_where_the_gradient_is_zero(shape):
     with pm.Model():

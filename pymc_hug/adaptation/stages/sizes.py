@@ -3,7 +3,6 @@
 from pymc_hug.adaptation.stages.base import Context, Stage
 from pymc_hug.kernels.cycles import Block
 
-_HOP_ACCEPTANCE = 0.42  # near the best for a random walk in one dimension, which ℓ is
 _FAILURE_RATE = 0.4  # the share of Hugs that may run into a wall
 
 
@@ -21,7 +20,8 @@ class Sizes(Stage):
             largest = tuning.unit * regime.largest_step[used.order]
             tuning.step_size[used.order].update(info.acceptance_rate - target, largest)
         if used.n_hops:
-            tuning.hop_scale.update(info.hop_acceptance_rate - _HOP_ACCEPTANCE, tuning.largest_hop)
+            excess = info.hop_acceptance_rate - regime.hop_acceptance()
+            tuning.hop_scale.update(excess, tuning.largest_hop)
 
     def adopt(self, at: Context, lesson: None) -> None:
         tuning = at.tuning
