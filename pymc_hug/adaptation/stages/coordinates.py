@@ -95,7 +95,9 @@ class Coordinates(Stage):
             for mapping in structure.maps(
                 x[rows], values[rows, layout.gradient(x.shape[1])], most_work
             ):
-                bases.append(judged(mapping, bonus, mapping.pull(x, values)))
+                # No difficulty is below one, so a dear map can lose without a trial.
+                if evaluation_cost(target, mapping, 0) / bonus < bases[0].time:
+                    bases.append(judged(mapping, bonus, mapping.pull(x, values)))
         best = base = min(bases, key=lambda each: each.time)
         if len(x) >= _LEAST_SHAPE_ROWS and _ROUND < base.difficulty < np.inf:
             scales = structure.scales if structure else np.zeros(x.shape[1], bool)
