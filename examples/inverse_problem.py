@@ -38,7 +38,8 @@ def main(draws, output):
         pm.LogNormal("y", mean, pm.HalfNormal("sigma", 0.1), observed=measured)
         ours = sample(draws, step=ManifoldHug(), random_seed=1)
         print(diagnose(ours))
-        step = pm.NUTS(max_treedepth=10 if draws >= 1000 else 2)
+        # A short run is only a preview, so it cuts NUTS's trees short, in early tuning too.
+        step = pm.NUTS() if draws >= 1000 else pm.NUTS(max_treedepth=2, early_max_treedepth=2)
         nuts = pm.sample(draws, tune=draws, step=step, chains=4, cores=1, random_seed=1)
     figure, axes = plt.subplots(
         1, 2, figsize=(9, 3.6), sharex=True, sharey=True, layout="constrained"
