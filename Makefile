@@ -1,5 +1,5 @@
 # Choose the interpreter with, for example, `make test PYTHON=python3.13 VENV=.venv-3.13`.
-# The default prefers 3.12 or later, for PyMC 6, on which the tests are several times as quick.
+# The default prefers 3.12 or later, for PyMC 6, on which the tests are quicker.
 PYENV_ROOT ?= $(HOME)/.pyenv
 PYTHON ?= $(shell for p in python3.13 python3.12 $(PYENV_ROOT)/versions/3.1[23].*/bin/python python3 python3.11; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
