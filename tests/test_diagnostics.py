@@ -68,6 +68,23 @@ def test_the_largest_of_many_rhats_is_blamed_only_beyond_chance(healthy, shifted
     assert [finding.name for finding in report.findings] == ["convergence"] * shifted
 
 
+@pytest.mark.parametrize(
+    ("memory", "apart", "n_bounces", "thin"),
+    [(0.98, 0, 10, True), (0.98, 0, 1, False), (0.98, 0, 0, False), (0.0, 9, 50, False)],
+    ids=["crawling", "one_bounce", "no_hug", "separate_modes"],
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_thin_means_many_bounces_for_a_short_way(healthy, memory, apart, n_bounces, thin):
+    noise = np.random.default_rng(0).normal(size=(4, 1000))
+    x = signal.lfilter([1], [1, -memory], noise) + apart * np.arange(4)[:, None]
+    posterior = xr.Dataset({"x": (("chain", "draw"), x)})
+    stats = healthy[1].sample_stats.copy(deep=True)
+    stats["n_bounces"].values[:], stats["n_cycles"].values[:] = n_bounces, 1
+    report = diagnose(SimpleNamespace(posterior=posterior, sample_stats=stats))
+    assert not report.ok
+    assert ("thin" in [finding.name for finding in report.findings]) == thin
+
+
 @pytest.mark.parametrize("kept", ["acceptance_rate", "mean_tree_accept"])
 def test_our_statistics_are_read_beside_nuts(kept):
     """PyMC renames NUTS's statistics to names that we use, and keeps whichever comes last."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import chi2
 
+from pymc_hug.diagnostics.measures import stride
 from pymc_hug.diagnostics.report import Finding
 from pymc_hug.kernels.jit import Array
 
@@ -16,7 +17,8 @@ _TAILS = (0.025, 0.01)  # shares of the draws, at each end of ℓ
 # long tail. At the lowest, it is mostly a steep wall that refuses Hugs, with little behind it.
 _SHY_OF_NECK, _SHY_OF_WALL = 0.5, 0.3
 _BRISK = 0.3  # effective draws of ℓ and of its tails, for each draw
-_THIN_STEP = 0.1  # in deviations of the posterior
+# In deviations of the posterior. A neck slows a chain too, and ManifoldHug is no cure for that.
+_THIN_STRIDE, _THIN_STRIDE_IN_NECK = 0.1, 0.02
 _THIN_DIVERGENCES = 0.0025  # Beside a manifold, this share of draws has one by chance.
 _CROSSINGS = (1e-5, 30)  # expected in a run: enough to show a region, and enough to weigh it
 
@@ -30,9 +32,11 @@ def judge(
 ) -> Iterator[Finding]:
     yield from _convergence(summary, slowest, stuck, _rhat_limit(draws))
     yield from _moves(summary, stats)
-    yield from _funnel(summary, stats)
+    yield from (necks := list(_funnel(summary, stats)))
     if "rank" in stats:  # which version 0.1 did not record
-        yield from _geometry(summary, stats)
+        limit = _THIN_STRIDE_IN_NECK if necks else _THIN_STRIDE
+        yield from _thin(summary, stats, draws.get(slowest), limit)
+        yield from _rank(stats)
 
 
 def _rhat_limit(draws: dict[str, Array]) -> float:
@@ -90,16 +94,24 @@ def _funnel(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Find
             )
 
 
-def _geometry(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
+def _thin(
+    summary: dict[str, float], stats: dict[str, Array], slowest: Array | None, limit: float
+) -> Iterator[Finding]:
     slow = summary["capped_draws"] or min(summary["least_ess"], summary["lp_ess"]) < _LEAST_ESS
-    # A chain's metric knows only the piece that it has seen, which R-hat compares with the whole.
-    step_size = np.median(stats["step_size"].min(axis=-1)) / summary["largest_rhat"]
-    if slow and not summary["rank"] and step_size < _THIN_STEP:
+    if not slow or summary["rank"] or slowest is None:
+        return
+    # Another step moves the discrete variables, and too short a run has no ESS.
+    if slowest.dtype.kind != "f" or not summary["least_ess"]:
+        return
+    if (distance := stride(slowest, stats)) < limit:
         yield Finding(
             "thin",
-            f"A step is {step_size:.1g} of the posterior's width, as on a thin, curved ridge.",
+            f"A bounce covers {distance:.1g} of the posterior's width, as on a thin, curved ridge.",
             "If precise data fix a few combinations of the parameters, use ManifoldHug.",
         )
+
+
+def _rank(stats: dict[str, Array]) -> Iterator[Finding]:
     if _CROSSINGS[0] < (crossings := stats["rank_crossings"].sum()) < _CROSSINGS[1]:
         yield Finding(
             "rank",

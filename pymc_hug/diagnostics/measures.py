@@ -6,6 +6,7 @@ from typing import Any
 import arviz as az
 import numpy as np
 import xarray as xr
+from scipy.stats import rankdata
 
 from pymc_hug.kernels.jit import Array
 
@@ -61,6 +62,25 @@ def mixing(draws: dict[str, Array]) -> tuple[float, float, str]:
             if (size := np.nanmin(sizes)) < least:
                 least, slowest = size, name
     return float(least), float(largest), slowest
+
+
+def stride(values: Array, stats: dict[str, Array]) -> float:
+    """How far a bounce moves the slowest entry of `values`, in deviations of all chains' draws.
+
+    The step size cannot tell: its unit is the metric, which knows only what warm-up has seen.
+    Bounces add up along a Hug, and accepted Hugs add up as a random walk. That holds only for
+    a chain that crawls, so one that roams freely, if only in its own mode, counts as infinite.
+    """
+    columns = values.reshape(values.shape[0] * values.shape[1], -1)
+    ranks = rankdata(columns[:, np.ptp(columns, axis=0) > 0], axis=0)  # for heavy tails
+    scaled = (ranks / ranks.std(axis=0)).reshape(*values.shape[:2], -1)
+    jumps = np.sqrt((np.diff(scaled, axis=1) ** 2).mean(axis=1))
+    crawling = jumps < scaled.std(axis=1)  # a draw's correlation with the last is over a half
+    jumps = np.where(crawling, jumps, np.inf).min(axis=-1)
+    squares = stats["n_bounces"] ** 2 * stats["n_cycles"] * stats["acceptance_rate"]
+    bounces = np.sqrt(squares.mean(axis=1)).max(axis=-1)
+    with np.errstate(divide="ignore"):
+        return float(np.quantile(jumps / bounces, 0.5, method="lower"))  # what half the chains show
 
 
 def stuck_chains(draws: dict[str, Array]) -> list[int]:

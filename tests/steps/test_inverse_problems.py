@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from benchmarks import applied
+from benchmarks import applied, targets
 from pymc_hug import HugHop, ManifoldHug, diagnose
 from tests.helpers import assert_mean, assert_moments, both_entries, sample, sample_in_threads
 
@@ -41,11 +41,15 @@ def test_a_wrong_rank_costs_only_speed(rank):
     assert_mean(found**2 - expected**2, 0)
 
 
+@both_entries
+@pytest.mark.parametrize("problem", [applied.ridge, targets.curve])
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
-def test_diagnose_sends_a_thin_posterior_to_manifoldhug():
-    with applied.ridge(1e-3):
-        report = diagnose(sample(HugHop(max_evals=100)))
-    assert "ManifoldHug" in next(f.advice for f in report.findings if f.name == "thin")
+def test_diagnose_sends_a_thin_posterior_to_manifoldhug(run, problem):
+    with problem(1e-3):
+        step = HugHop(max_evals=100)
+        for seed in (1, 2, 3):
+            advice = {found.name: found.advice for found in diagnose(run(step, seed)).findings}
+            assert "ManifoldHug" in advice["thin"]
 
 
 def test_groups_with_unknown_noise_and_every_family():
