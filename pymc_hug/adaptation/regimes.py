@@ -61,6 +61,9 @@ class Regime(ABC):
         """Near the best rate for a random walk in one dimension, which ℓ is."""
         return 0.42
 
+    def largest_hop_ratio(self, hop_scale: float) -> float:
+        return math.inf
+
     @abstractmethod
     def n_hops(self, n_midpoints: int, hops_per_bounce: float) -> int: ...
 
@@ -100,6 +103,11 @@ class Free(Regime):
     def hop_acceptance(self) -> float:
         # In few dimensions a chain comes near the mode, where long Hops are seldom accepted.
         return super().hop_acceptance() + 0.08 * min(1.0, 10 / self.d)
+
+    def largest_hop_ratio(self, hop_scale: float) -> float:
+        # That of an isotropic Hop. Near a mode, one that is wider across the gradient than along
+        # it is refused however small it is, so its scale would shrink for ever.
+        return hop_scale
 
     def n_hops(self, n_midpoints: int, hops_per_bounce: float) -> int:
         return max(1, round(hops_per_bounce * n_midpoints))

@@ -131,11 +131,14 @@ class Tuning:
         n_leaps = request.n_leaps
         if n_leaps is None:
             n_leaps = min(round(self.leaps / n_cycles), request.budget // n_cycles - cost)
+        hop_scale, hop_ratio = self.hop_scale.value(settled), choice.hop_ratio or self.hop_ratio
+        if request.hop_scale is None:
+            hop_ratio = min(hop_ratio, self.regime.largest_hop_ratio(hop_scale))
         settings = Settings(
             step_size=request.step_size or scale.value(settled),
             n_bounces=n_bounces,
-            hop_scale=request.hop_scale or self.hop_scale.value(settled),
-            hop_ratio=request.hop_ratio or choice.hop_ratio or self.hop_ratio,
+            hop_scale=request.hop_scale or hop_scale,
+            hop_ratio=request.hop_ratio or hop_ratio,
             n_hops=n_hops,
             n_cycles=n_cycles,
             jitter=request.jitter,

@@ -13,7 +13,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy import special, stats
 
 from pymc_hug import HugHop, ManifoldHug
-from tests.helpers import PythonOp, assert_mean, assert_moments, both_steps, sample
+from tests.helpers import PythonOp, assert_mean, assert_moments, both_entries, both_steps, sample
 
 
 @both_steps
@@ -116,6 +116,15 @@ def test_a_gradient_that_is_zero_over_a_region(make):
     with pm.Model():
         pm.Uniform("x", 0, 1, shape=2, default_transform=None)
         assert_moments(sample(make()).posterior["x"], 0.5, 12**-0.5)
+
+
+@both_entries
+@pytest.mark.parametrize("init", ["auto", "none"])
+def test_chains_leave_a_mode_that_has_walls_close_by(run, init):
+    with pm.Model():
+        pm.Potential("box", pt.switch(abs(pm.Normal("x", shape=10)) < 1, 0.0, -np.inf))
+        idata = run(HugHop(init=init), chains=8)
+    assert_moments(idata.posterior["x"], 0, stats.truncnorm.std(-1, 1))
 
 
 def test_a_start_so_improbable_that_rounding_hides_every_move():
