@@ -11,6 +11,7 @@ from scipy import stats
 
 from benchmarks import applied, targets
 from pymc_hug import HugHop, ManifoldHug, diagnose
+from pymc_hug.adaptation.stages.rank import Rank
 from tests.helpers import assert_mean, assert_moments, both_entries, sample, sample_in_threads
 
 pytestmark = pytest.mark.filterwarnings("error:Numba cannot compile")
@@ -29,6 +30,22 @@ def test_the_rank_is_found_frozen_and_returned(run):
     assert (idata.sample_stats["rank"] == 2).all()
     assert tuned["rank"].shape == (2, 40)
     assert more.sample_stats["tuning_id"][0, 0] == idata.sample_stats["tuning_id"][0, 0]
+
+
+def test_a_rank_that_gains_nothing_is_given_up(monkeypatch):
+    winner, given = Rank._winner, []
+
+    def lucky(self, at, peers):
+        if 3 in self._rivals and self not in given:
+            given.append(self)
+            return 3
+        return winner(self, at, peers)
+
+    monkeypatch.setattr(Rank, "_winner", lucky)
+    with applied.ridge(1e-3):
+        ranks = sample(ManifoldHug(), chains=8, draws=5).sample_stats["rank"].values[:, 0]
+    assert len(given) == 8
+    assert (ranks == 2).sum() >= 7  # Noise may still win the last window.
 
 
 @pytest.mark.parametrize("rank", [1, 3, np.eye(40)[[3, 4]]], ids=["low", "high", "projection"])

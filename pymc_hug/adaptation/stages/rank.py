@@ -34,6 +34,12 @@ class Rival(NamedTuple):
     noise: Array
 
 
+class Lesson(NamedTuple):
+    rank: int  # to follow
+    rivals: dict[int, Rival]  # by rank, that one included
+    n_thin: int = 0  # as the singular values count, if they were taken
+
+
 class Rank(Stage):
     """One rank too many can cost a factor of twenty, so the neighbouring ranks are tried.
 
@@ -45,6 +51,7 @@ class Rank(Stage):
         self._rivals: dict[int, Rival] = {}
         self._steps: dict[tuple[int, int], Scale] = {}  # by rank and order
         self._probes: dict[tuple[int, int], int] = {}
+        self._n_thin = 0
 
     def _following(self, at: Context) -> Following | None:
         regime = at.tuning.regime
@@ -91,17 +98,14 @@ class Rank(Stage):
         self._probes[key] = self._probes.get(key, 0) + 1
 
     @one_thread()
-    def fit(
-        self, at: Context, draws: Draws, peers: Sequence["Rank"]
-    ) -> tuple[int, dict[int, Rival]] | None:
-        """The rank to follow, and the views of it and of its rivals."""
+    def fit(self, at: Context, draws: Draws, peers: Sequence["Rank"]) -> Lesson | None:
         if not (following := self._following(at)):
             return None
         tuning, d = at.tuning, at.position.x.size
         rank = self._winner(at, peers)
         if following.is_sparse:  # Combinations would be dense, so it is all or none.
             none = following.combined(np.empty((0, following.m)), d)
-            return rank, {0: Rival(*none), following.m: Rival(*following.everything())}
+            return Lesson(rank, {0: Rival(*none), following.m: Rival(*following.everything())})
         count = min(_POINTS, (self.reserve(at) - 1) // following.cost(d))
         scale = np.sqrt(tuning.metric.variances())
         points = draws.x[np.linspace(0, len(draws.x) - 1, max(count, 0)).astype(int)]
@@ -112,25 +116,28 @@ class Rank(Stage):
         rows, thin = survey.leading(jacobians)
         most = min(len(rows), d - 1)
         ranks = sorted({min(max(r, 0), most) for r in (rank - 1, rank, rank + 1, thin)})
-        return min(rank, most), {r: Rival(*following.combined(rows[:r], d)) for r in ranks}
+        rivals = {r: Rival(*following.combined(rows[:r], d)) for r in ranks}
+        return Lesson(min(rank, most), rivals, thin)
 
     def _winner(self, at: Context, peers: Sequence["Rank"]) -> int:
         present, scores = at.tuning.view.rank, dict[int, float]()
         passes = {rank: len(rival.view.seeds) for rank, rival in self._rivals.items()}
+        # A rank beyond the singular values' count may have won by noise, so it must win again.
+        favourite = present - (0 < self._n_thin < present)
         for key in self._probes:
             (rank, order), known = key, [p for p in peers if p._probes.get(key, 0) >= _LEAST_PROBES]
             if known and rank in passes and (rank or at.draw >= _BLOB_DRAW):
                 step = np.exp(np.mean([np.log(p._steps[key].value(True)) for p in known]))
                 score = step / (BOUNCES[order] * (1 + _PASS_COST * passes[rank]))
                 scores[rank] = max(
-                    scores.get(rank, 0.0), score * _INCUMBENT_BONUS ** (rank == present)
+                    scores.get(rank, 0.0), score * _INCUMBENT_BONUS ** (rank == favourite)
                 )
         return max(scores, key=scores.__getitem__) if present in scores else present
 
-    def adopt(self, at: Context, lesson: tuple[int, dict[int, Rival]] | None) -> None:
+    def adopt(self, at: Context, lesson: Lesson | None) -> None:
         if lesson is None:
             return
-        tuning, (rank, self._rivals) = at.tuning, lesson
+        tuning, (rank, self._rivals, self._n_thin) = at.tuning, lesson
         before = tuning.view.rank
         if at.follow(*self._rivals[rank]) and rank != before and (rank, 2) in self._steps:
             tuning.begin(self._steps[rank, 2].value(True))
