@@ -76,7 +76,9 @@ def test_a_tensor_with_a_potential(log_density, offset, sd):
     with pm.Model():
         square = (pm.Normal("x", shape=3) ** 2).sum()
         pm.Potential("shell", log_density((square - 4) / 1e-3))
-        x = sample(ManifoldHug(constraints=[square - offset])).posterior["x"].values
+        # The square of a Laplace variable is so skewed that a standard error needs a long run.
+        step = ManifoldHug(constraints=[square - offset])
+        x = sample(step, chains=4, draws=15_000).posterior["x"].values
     assert_moments(x, 0, (4 / 3) ** 0.5)
     assert_moments((x**2).sum(axis=-1), 4, 1e-3 * sd)
 
