@@ -20,7 +20,7 @@ from pymc_hug.kernels.vectors import copy
 
 # Changes of log-density that count as a divergence. The first is that of PyMC's NUTS. Beside a
 # thin manifold a harmless miss costs far more, so there the limit is 1,400 noise deviations.
-_DIVERGENCE, _THIN_DIVERGENCE = 1e3, 1e6
+DIVERGENCE, _THIN_DIVERGENCE = 1e3, 1e6
 _SHARES = {order: substeps(order) for order in (2, 4)}
 BOUNCES = {order: shares.size for order, shares in _SHARES.items()}  # in one step
 # The shares of Hops that give way to a leap: of every coordinate, and of a scale of the noise.
@@ -116,7 +116,7 @@ def _run(
     here, there = Site(x, values, geometries[0]), Site(vectors[0], more_values, geometries[1])
     work = Workspace(handle, metric, here, there, vectors[1], vectors[2], vectors[3], across)
     find_normals(metric, here, manifold, work.scratch)
-    n_cycles, limit = settings.n_cycles, _DIVERGENCE if manifold is None else _THIN_DIVERGENCE
+    n_cycles, limit = settings.n_cycles, DIVERGENCE if manifold is None else _THIN_DIVERGENCE
     for i in range(len(xs)):
         row, hop_total, n_hops = info[i], 0.0, 0
         for cycle in range(n_cycles):
@@ -142,8 +142,7 @@ def _run(
                 copy(path[1 + i * n_cycles + cycle], x)
         for k in range(5):
             row[k] /= n_cycles
-        # Along a manifold the odd Hug blows up anywhere. A place is hard only if most do.
-        row[6] = row[6] > (0.0 if manifold is None else 0.5 * n_cycles)
+        row[6] = row[6] > 0.0
         # A move that is left out is the identity, which is always accepted.
         row[0] = row[0] if settings.n_bounces > 0 else 1.0
         row[1] = hop_total / n_hops if n_hops > 0 else 1.0

@@ -1,8 +1,12 @@
 """The normal space of constraints with a sparse Jacobian J, through the banded L Lᵀ = J Jᵀ.
 
-A row that is weak, or nearly in the span of earlier ones, is left out at that point: its
+A row that is weak, or would make the rows so far ill-conditioned, is left out at that point: its
 reciprocal pivot is stored as zero. The rest still give an orthogonal projection that depends on
 the point alone, which is all that the moves need to be exact. So J may have any rank.
+
+Large pivots do not make a matrix well-conditioned. The rounding error of the projection is eps
+times the squared lengths of the rows of L⁻¹, for rows of J of length one, so those are kept track
+of. Their products within the band obey a recurrence as cheap as the factorisation.
 """
 
 import math
@@ -13,7 +17,7 @@ from pymc_hug.kernels.metric import Metric, whiten
 from pymc_hug.kernels.state import NORMALS, RANK, SHARPNESS, Manifold, Site
 
 WEAK = 0.2  # noise deviations for a whitened unit; a constraint with less is not thin at all
-_DEPENDENT = 1e-4  # of a row's length. The projection is orthogonal to eps over its square.
+_CONDITION = 1e6  # the largest such squared length, which leaves the projection ten digits
 
 
 @part
@@ -58,8 +62,19 @@ def factorise(metric: Metric, site: Site, manifold: Manifold, scratch: Array) ->
                 entry -= geometry[at + k] * geometry[above + k]
             geometry[at + j] = entry * geometry[above + j] if j < i else entry
         deviation, left = manifold.noise[1, i], geometry[at + i]
-        live = left > _DEPENDENT**2 * square and left > WEAK**2 * deviation * deviation
+        products, growth = at + m * (band + 1), square
+        for j in range(least, i):
+            entry = 0.0
+            for k in range(least, i):
+                where = factor_start(manifold, j if j > k else k) + (k if j > k else j)
+                entry += geometry[at + k] * geometry[where + m * (band + 1)]
+            geometry[products + j] = -entry
+            growth += geometry[at + j] * entry
+        live = _CONDITION * left > growth and left > WEAK**2 * deviation * deviation
         geometry[at + i] = 1.0 / math.sqrt(left) if live else 0.0
+        geometry[products + i] = growth * geometry[at + i]
+        for j in range(least, i + 1):
+            geometry[products + j] *= geometry[at + i]
         if live:
             rank, product = rank + 1, product * deviation * geometry[at + i]
             if not 1e-100 < product < 1e100:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_hug.kernels import layout
-from pymc_hug.kernels.cycles import Position
+from pymc_hug.kernels.cycles import DIVERGENCE, Position
 from pymc_hug.kernels.jit import Array, bare_kernel
 from pymc_hug.kernels.metric import Metric, drift, whiten
 from pymc_hug.kernels.pointer import Handle, visit
@@ -37,6 +37,8 @@ def _leapfrog(
             return 0.0
         whiten(metric, trial[layout.gradient(d)], force)
         add(v, 0.5 * step_size, force)
+        if 0.5 * dot(v, v) - trial[0] - energy > DIVERGENCE:  # It would go on to absurd points.
+            return 0.0
         if dot(travelled, v) < 0.0:
             break
     gain = energy - (0.5 * dot(v, v) - trial[0])

@@ -10,7 +10,7 @@ from pymc_hug.kernels.vectors import add, dot, normalise
 def geometry_size(d: int, manifold: Manifold | None) -> int:
     if manifold is None:
         return NORMALS + d
-    return NORMALS + manifold.columns.size + (manifold.starts.size - 1) * (manifold.band + 1)
+    return NORMALS + manifold.columns.size + 2 * (manifold.starts.size - 1) * (manifold.band + 1)
 
 
 @part

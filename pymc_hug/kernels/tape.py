@@ -17,7 +17,11 @@ from pymc_hug.kernels.pointer import ADDRESS, CAPACITY, OK, WRAPPED, at, jump
 ADD_PRODUCT, SUBTRACT_PRODUCT, ADD, SUBTRACT, MULTIPLY, DIVIDE = range(6)
 # LOG and SQRT act on |a|, and HYPOT is √(1 + a²).
 EXP, LOG, SQRT, SOFTPLUS, SIN, ASINH, SINH, HYPOT = range(6, 14)
-N_OPERATIONS = 14
+# GREATER is one if a > b, and KEEP is a unless b is zero; otherwise both are zero.
+# GUARD turns its register to NaN if |a b| > `LARGEST_GUARDED`, and otherwise leaves it.
+LOG1P, EXPM1, ERFC, ATAN, GREATER, KEEP, GUARD = range(14, 21)
+N_OPERATIONS = 21
+LARGEST_GUARDED = 2.0**52
 
 # What a call does. WRAP gives the model's output in the map's coordinates, PULL turns the
 # [ℓ, ∇ℓ] that is already in `out` into the same, and APPLY gives the program's outputs.
@@ -43,6 +47,10 @@ def run_tape(u: Array, out: Array, handle: np.ndarray) -> int:
             while i < stop:
                 r[code[i]] += sign * r[code[i + 1]] * r[code[i + 2]]
                 i += 3
+        while op == GUARD and i < stop:
+            if abs(r[code[i + 1]] * r[code[i + 2]]) > LARGEST_GUARDED:
+                r[code[i]] = np.nan
+            i += 3
         while i < stop:
             a, b = r[code[i + 1]], r[code[i + 2]]
             if op == MULTIPLY:
@@ -68,8 +76,20 @@ def run_tape(u: Array, out: Array, handle: np.ndarray) -> int:
                 y = 0.5 * (y - 1.0 / y)
             elif op == SOFTPLUS:
                 y = 0.5 * (a + abs(a)) + math.log1p(math.exp(-abs(a)))
-            else:
+            elif op == SIN:
                 y = math.sin(a)
+            elif op == GREATER:
+                y = 1.0 if a > b else 0.0
+            elif op == KEEP:
+                y = a if b != 0.0 else 0.0
+            elif op == LOG1P:
+                y = math.log1p(a)
+            elif op == EXPM1:
+                y = math.expm1(a)
+            elif op == ERFC:
+                y = math.erfc(a)
+            else:
+                y = math.atan(a)
             r[code[i]] = y
             i += 3
 
@@ -99,10 +119,12 @@ def run_tape(u: Array, out: Array, handle: np.ndarray) -> int:
                 g[left] += slope * r[right]
                 g[right] += slope * r[left]
                 i += 3
-        while i < stop:
+        while i < stop and op != GREATER and op != GUARD:
             left, right, slope, y = code[i + 1], code[i + 2], g[code[i]], r[code[i]]
             a = r[left]
             i += 3
+            if slope == 0.0:  # as in a branch that is not taken, whose value may be infinite
+                continue
             if op == ADD:
                 g[right] += slope
             elif op == SUBTRACT:
@@ -126,8 +148,18 @@ def run_tape(u: Array, out: Array, handle: np.ndarray) -> int:
                 slope *= math.sqrt(1.0 + y * y)
             elif op == SOFTPLUS:
                 slope *= math.exp(a - y)
-            else:
+            elif op == SIN:
                 slope *= math.cos(a)
+            elif op == KEEP:
+                slope = slope if r[right] != 0.0 else 0.0
+            elif op == LOG1P:
+                slope /= 1.0 + a
+            elif op == EXPM1:
+                slope *= math.exp(a)
+            elif op == ERFC:
+                slope *= -2.0 / math.sqrt(math.pi) * math.exp(-a * a)
+            else:
+                slope /= 1.0 + a * a
             g[left] += slope
     for j in range(d):
         out[1 + j] = g[1 + j]

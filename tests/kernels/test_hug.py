@@ -1,11 +1,14 @@
+import numba
 import numpy as np
 import pytest
 
 from pymc_hug.kernels.callback import Callback
 from pymc_hug.kernels.cycles import Kernel, Position, run
+from pymc_hug.kernels.layout import Pattern
 from pymc_hug.kernels.metric import Metric, diagonal, drift, whiten
+from pymc_hug.kernels.normals import find_normals, geometry_size, shrink
 from pymc_hug.kernels.reflection import RANK_TOLERANCE, orthonormalise
-from pymc_hug.kernels.state import Settings
+from pymc_hug.kernels.state import RANK, Manifold, Settings, Site
 
 
 def quartic(x):
@@ -87,3 +90,31 @@ def test_the_metric_agrees_with_its_matrix(rank):
     whiten(metric, v, out)
     np.testing.assert_allclose([x, out, metric.whitened(v)], [matrix @ v, v @ matrix, v @ matrix])
     np.testing.assert_allclose(metric.variances(), np.diag(matrix @ matrix.T))
+
+
+@pytest.mark.parametrize("banded", [False, True])
+@pytest.mark.parametrize("width", [0.5, 1.5, 2.5, 4.0])
+def test_the_reflection_is_an_involution_however_ill_conditioned(width, banded):
+    m, d = 20, 30
+    blur = np.exp(-0.5 * ((np.arange(m)[:, None] + 5 - np.arange(d)) / width) ** 2) * 1e8
+    pattern, entries = Pattern.dense(d, m), blur.ravel()
+    if banded:
+        columns = np.arange(m)[:, None] + np.arange(11)
+        pattern = Pattern(11 * np.arange(m + 1), columns.ravel(), 10)
+        entries = np.take_along_axis(blur, columns, 1).ravel()
+    manifold = Manifold(np.ones((2, m)), *pattern, np.arange(0))
+    site = Site(
+        np.zeros(d), np.r_[np.zeros(1 + d + m), entries], np.empty(geometry_size(d, manifold))
+    )
+    reflection = reflect_rows(diagonal(np.ones(d)), site, manifold, np.eye(d))
+    assert site.geometry[RANK] >= 3
+    np.testing.assert_allclose(reflection @ reflection, np.eye(d), atol=1e-8)
+    np.testing.assert_allclose(reflection, reflection.T, atol=1e-8)
+
+
+@numba.njit
+def reflect_rows(metric, site, manifold, rows):
+    find_normals(metric, site, manifold, np.empty(site.x.size))
+    for row in rows:
+        shrink(row, site.geometry, 2.0, manifold, np.empty(manifold.noise.shape[1]))
+    return rows
