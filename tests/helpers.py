@@ -5,14 +5,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from benchmarks import scores
+import pymc_hug
 from pymc_hug import HugHop, ManifoldHug
 from pymc_hug.kernels.cycles import Position
 
@@ -35,12 +38,22 @@ def manifold_hug(**options):
 both_steps = pytest.mark.parametrize("make", [hughop, manifold_hug])
 
 
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+
+
 def sample(step, seed=1, **options):
-    return scores.sample(step, seed, **{"chains": 2, "tune": 500, "draws": 1000} | options)
+    lengths = {"chains": 2, "cores": 1, "tune": 500, "draws": 1000, "quiet": True}
+    return pm.sample(step=step, random_seed=seed, **lengths | QUIET | options)
 
 
 def sample_in_threads(step, seed=1, **options):
-    return scores.sample_in_threads(step, seed, **options)
+    return pymc_hug.sample(step=step, random_seed=seed, **QUIET | options)
+
+
+def statistic(name, draws, **options):
+    """Apply one of ArviZ's diagnostics to each column of (chain, draw, parameter)."""
+    dataset = xr.Dataset({"x": (("chain", "draw", "parameter"), np.atleast_3d(draws))})
+    return getattr(az, name)(dataset, **options)["x"].values
 
 
 both_entries = pytest.mark.parametrize("run", [sample, sample_in_threads])
@@ -51,7 +64,7 @@ def assert_mean(values, expected):
     values = np.asarray(values, float)
     expected = np.broadcast_to(expected, values.shape[2:]).ravel()
     values = values.reshape(*values.shape[:2], -1)
-    ess = scores.statistic("ess", values, method="mean")
+    ess = statistic("ess", values, method="mean")
     errors = (values.mean(axis=(0, 1)) - expected) / (values.std(axis=(0, 1)) / np.sqrt(ess))
     assert ess.min() > 50
     assert np.abs(errors).max() < LIMIT
@@ -113,3 +126,46 @@ class PythonOp(Op):
         if self.derivative is None:
             raise NotImplementedError
         return [cotangents[0] * PythonOp(self.derivative)(inputs[0])]
+
+
+def assert_agrees_with_pymc(model, seed=0):
+    """At random points the values are PyMC's. At extreme ones, no mass is lost or made."""
+    rng, point = np.random.default_rng(seed), model.initial_point()
+    step = HugHop(model=model)
+    density = step._density
+    mode = pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion", "inplace")
+    theirs = model.compile_fn([model.logp(), model.dlogp(step.vars)], mode=mode, point_fn=True)
+    start, compared = density.flatten(point), 0
+
+    def reference(x):
+        try:
+            with np.errstate(all="ignore"):
+                return np.hstack(theirs(density.update(point, x)))
+        except (np.linalg.LinAlgError, ValueError, OverflowError, ZeroDivisionError):
+            return np.full(1 + x.size, np.nan)
+
+    for size in (*[0.3, 1.0] * 4, *[4.0, 12.0, 40.0, 700.0] * 3):
+        x = start + size * rng.normal(size=start.size) * (rng.random(start.size) < 0.7)
+        ours, expected = np.resize(density.evaluate(x), 1 + x.size), reference(x)
+        if expected[0] == -np.inf:
+            assert not ours[0] > -1e3
+        elif size <= 1 and np.isfinite(expected).all():
+            np.testing.assert_allclose(ours, expected, rtol=1e-8, atol=1e-9)
+            compared += 1
+        elif np.isfinite(expected).all() and abs(expected).max() < 1e100:
+            # Where PyMC's own result is mostly rounding, it changes with the last digits of x.
+            nearby = [reference(x * (1 + 1e-13 * rng.normal(size=x.size))) for _ in range(4)]
+            noise = np.nan_to_num(abs(nearby - expected).max(axis=0), nan=np.inf)
+            allowed = 1e-6 * (1 + abs(expected[0]) + abs(expected)) + 100 * noise
+            assert (abs(ours - expected) <= allowed).all(), (x, ours, expected)
+    assert compared >= 3
+
+
+def assert_shares(uniform, levels=(0.005, 0.025, 0.5)):
+    """The null is that (chain, draw) values are uniform, in the lower tail above all."""
+    below = (np.asarray(uniform)[..., None] < levels).astype(float)
+    assert below[..., 0].any()
+    ess, levels = statistic("ess", below, method="mean"), np.array(levels)
+    assert ess.min() > 400
+    errors = (below.mean(axis=(0, 1)) - levels) / np.sqrt(levels * (1 - levels) / ess)
+    assert np.abs(errors).max() < LIMIT

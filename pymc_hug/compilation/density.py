@@ -2,19 +2,26 @@
 
 import copy
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor import config
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import graph_inputs, toposort
 
 from pymc_hug.adaptation import views
-from pymc_hug.compilation import graphs, internals
+from pymc_hug.compilation import graphs, internals, ops
 from pymc_hug.compilation.background import Background
 from pymc_hug.compilation.constraints import Residual, noise_variables
 from pymc_hug.compilation.copies import Copies
 from pymc_hug.compilation.function import CompiledFunction
+from pymc_hug.compilation.indices import DataIndices
+from pymc_hug.compilation.initial import Point
+from pymc_hug.compilation.precision import in_double, is_single
+from pymc_hug.compilation.priors import Priors
 from pymc_hug.compilation.reader import Reader
 from pymc_hug.compilation.sources import RandomGraphError
 from pymc_hug.kernels import layout
@@ -22,8 +29,6 @@ from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.pointer import SIZE, Handle
 from pymc_hug.maps.lens import Lens
 from pymc_hug.maps.structure import Structure
-
-Point = dict[str, np.ndarray]
 
 _RANDOM = (
     "The model's log-density is random, as it is with pm.Minibatch or an unregistered random "
@@ -69,6 +74,16 @@ class Density:
         model, switches = self._model, list[Any]()
         joined = [pt.concatenate([each.vector for each in constraints])] if constraints else []
         lp, *joined = graphs.stabilise([model.logp(), *joined])
+        self._indices, self._indices_checked = DataIndices([lp, *joined], model.value_vars), False
+        self._bounded_time = all(ops.is_builtin(n.op) for n in toposort(graphs.inlined([lp])))
+        self._priors: list[Priors] = []  # made when first needed, and shared with twins
+        self._inputs, self._terms = list(model.value_vars), _terms(model)
+        self._data = [v for v in graph_inputs([lp, *joined]) if isinstance(v, SharedVariable)]
+        self._seen: list[Any] = [None] * len(self._data)
+        others = [variable for variable in model.value_vars if variable not in variables]
+        if doubles := {v: v.type.clone(dtype="float64")(v.name) for v in variables if is_single(v)}:
+            lp, *joined = in_double([lp, *joined], doubles)
+            variables = [doubles.get(variable, variable) for variable in variables]
         try:
             outputs = [lp, *graphs.gradients(lp, variables)]
             for f in joined:
@@ -76,9 +91,8 @@ class Density:
                 outputs += viewed
         except graphs.NO_GRADIENT as error:
             raise ValueError(_no_gradient([lp, *joined], variables, error)) from error
-        self._reader = Reader(lp, variables, model.value_vars, self._point)
+        self._reader = Reader(lp, variables, [*variables, *others], self._point)
         x, outputs = graphs.flatten_inputs(outputs, variables, [row[2] for row in self._layout])
-        others = [variable for variable in model.value_vars if variable not in variables]
         rewrites = [internals.bounds_rewrite(model.check_bounds)]
         mode = internals.running_mode((compile_kwargs or {}).get("mode") or config.mode, rewrites)
         try:
@@ -119,6 +133,15 @@ class Density:
                 self.function.switch(view.seeds.ravel(), view.picks, view.entries, idle)
             self.handle[SIZE] = layout.size(self.d, view.rank) + view.entries.size
 
+    def is_plausible(self, x: Array, references: Sequence[Array]) -> bool:
+        """A loop or a user's Op may never return from a point that the priors all but exclude."""
+        if self._bounded_time:
+            return True
+        with internals.LOCK:
+            self._priors[:] = self._priors or [Priors(self._model)]
+        points = [self.update(self._point, each) for each in (x, *references)]
+        return self._priors[0].allow(points[0], points[1:])
+
     def count_constraints(self, x: Array) -> int:
         """Zero also if the model raises at `x`."""
         if not self._constrained:
@@ -133,7 +156,23 @@ class Density:
         self._point = point
         if force:
             self._reader.check_data()
+        shared = [internals.storage(variable)[0] for variable in self._data]
+        if force or any(new is not old for new, old in zip(shared, self._seen, strict=True)):
+            self._seen, self._indices_checked = shared, False
+        self.check_indices(point)
         return self.function.refresh(self._background.values(point, force), force)
+
+    def check_indices(self, point: Point) -> None:
+        """Raise if an index in the data is out of range. It is done once for the same data."""
+        if not self._indices_checked:
+            values = {v: np.asarray(point[v.name], v.dtype) for v in self._inputs}
+            with internals.LOCK:
+                self._indices_checked = self._indices.check(values)
+
+    def is_of(self, model: Any) -> bool:
+        """Whether the model still has the terms that were compiled."""
+        now = _terms(model)
+        return len(now) == len(self._terms) and all(map(operator.is_, now, self._terms))
 
     def fits(self, point: Point) -> bool:
         return all(np.shape(point[name]) == shape for name, _, shape, _ in self._layout)
@@ -178,6 +217,12 @@ class Density:
             return f"the log-density raises {error!r}"
         bad = [name for name, term in terms.items() if not np.isfinite(term)]
         return f"the log-density of {_quoted(bad)} is not finite" if bad else "its gradient raises"
+
+
+def _terms(model: Any) -> list[Any]:
+    """All that the log-density is made from."""
+    values = [model.rvs_to_values[rv] for rv in model.basic_RVs]
+    return [*model.basic_RVs, *values, *model.potentials, bool(model.check_bounds)]
 
 
 def _quoted(names: Sequence[str]) -> str:

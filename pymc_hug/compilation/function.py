@@ -77,7 +77,8 @@ class CompiledFunction:
         with internals.LOCK:
             if internals.is_numba(mode):
                 try:
-                    safe = defuse(inputs[:1], clone_replace(outputs, options.get("givens") or {}))
+                    varying = [inputs[0], *inputs[1 + self._n_switches :]]
+                    safe = defuse(varying, clone_replace(outputs, options.get("givens") or {}))
                     full = get_mode(mode).including(*rewrites)
                     self._native, self._sources = compile_native(inputs, safe, full)
                 except RandomGraphError:
@@ -93,12 +94,17 @@ class CompiledFunction:
             function = pytensor.function(inputs, borrowed, **options)
         require_deterministic(function.maker.fgraph)
         self._sources = [Source(spec.variable, spec.variable) for spec in function.maker.inputs[1:]]
-        n_others = len(inputs) - 1
-        self.callback = Callback(
-            lambda x: np.concatenate(function(x, *self._arrays[:n_others])), inputs[0].type.shape[0]
-        )
-        self._allocate(self.callback.handle[ADDRESS])
+        self._python = function
+        self._allocate(self._new_callback())
         return reason
+
+    def _new_callback(self) -> int:
+        """Returns its address. It reads the arrays of this object, and of no twin."""
+        x, *others = self._recipe[0]
+        self.callback = Callback(
+            lambda x: np.concatenate(self._python(x, *self._arrays[: len(others)])), x.type.shape[0]
+        )
+        return self.callback.handle[ADDRESS]
 
     def _allocate(self, address: int) -> None:
         ranks = [getattr(source.argument, "ndim", 0) for source in self._sources]
@@ -125,11 +131,12 @@ class CompiledFunction:
             self.handle[entries] = (array.ctypes.data, *array.shape)
 
     def twin(self) -> "CompiledFunction":
-        """One with a handle of its own. Those that go through Python share a function."""
+        """One with a handle of its own. Those that go through Python are for one thread."""
         twin = object.__new__(CompiledFunction)
         twin.__dict__.update(self.__dict__, handle=self.handle.copy(), _seen=self._seen[:])
-        if self.callback is None:
-            twin._arrays = self._arrays[:]
+        twin._arrays = self._arrays[:]
+        if self.callback:
+            twin.handle[ADDRESS] = twin._new_callback()
         return twin
 
     def switch(self, *values: np.ndarray) -> None:

@@ -2,16 +2,19 @@
 
 import math
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
 
-from pymc_hug.compilation.internals import lower_dims, rewrite_pregrad
+from pymc_hug.compilation.internals import lower_dims, rewrite_pregrad, unwrapped
 
 # What PyTensor raises for an Op that has no gradient.
 NO_GRADIENT = (NotImplementedError, NullTypeGradError)
@@ -29,6 +32,35 @@ def flatten_inputs(
         pieces[variable] = variable.type.filter_variable(piece.astype(variable.dtype))
         start = stop
     return x, list(graph_replace(list(outputs), pieces, strict=False))
+
+
+def inlined(
+    outputs: Sequence[Variable], wanted: Callable[[Apply], bool] = lambda node: True
+) -> list[Variable]:
+    """`outputs` without the Ops that only wrap a graph, where that has a `wanted` node."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        inner = unwrapped(node.op, inputs)
+        if inner and any(map(wanted, toposort(inner := inlined(inner), blockers=inputs))):
+            pairs = zip(node.outputs, inner, strict=True)
+            new.update((old, old.type.filter_variable(result)) for old, result in pairs)
+        elif inputs != list(node.inputs):
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
+    return [new.get(output, output) for output in outputs]
+
+
+def plain(outputs: Sequence[Variable]) -> list[Variable]:
+    """`outputs`, `inlined` and without checks."""
+    outputs, new = inlined(outputs), dict[Variable, Variable]()
+    for node in toposort(outputs):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        if isinstance(node.op, CheckAndRaise):
+            new[node.outputs[0]] = inputs[0]
+        elif inputs != list(node.inputs):
+            results = node.clone_with_new_inputs(inputs, strict=False).outputs
+            new.update(zip(node.outputs, results, strict=True))
+    return [new.get(output, output) for output in outputs]
 
 
 def stabilise(outputs: Sequence[Any]) -> list[Any]:

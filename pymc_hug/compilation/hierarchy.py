@@ -5,28 +5,42 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.ops import view_op
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import toposort
-from pytensor.raise_op import CheckAndRaise
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot, Sum
 
-from pymc_hug.compilation import internals
-from pymc_hug.compilation.interpreter import Interpreter, name_of
+from pymc_hug.compilation import graphs, ops
+from pymc_hug.compilation.interpreter import Interpreter
 from pymc_hug.compilation.tracing import Opaque, Scaling, Tracer
 from pymc_hug.kernels.jit import Array
 from pymc_hug.maps.builder import ONE
 from pymc_hug.maps.forms import Form
 from pymc_hug.maps.structure import Piece, Structure
 
-_PASSES = 4  # Each finds the scales that multiply what the last one made linear.
+_PASSES = 6  # Each finds the scales that multiply what the last one made linear.
 _FEW = 32  # noise levels, each of which multiplies the size of a map
 _LAPLACE = -0.35  # -|z| is near this times z², between its variance and its information
 _CHUNK = 200_000  # numbers in the largest array while slopes are evaluated
 # Nanoseconds: for a call, for a term that cannot be read, and for each entry of an Op's result.
 _CALL, UNREAD_COST, _CHEAP, _DEAR = 300, 50_000, 0.5, 12
-_ARITHMETIC = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Switch", "Second", "Cast", "Abs"}
+_ARITHMETIC = (
+    ps.Add,
+    ps.Sub,
+    ps.Mul,
+    ps.TrueDiv,
+    ps.Neg,
+    ps.Sqr,
+    ps.Pow,
+    ps.Abs,
+    ps.Switch,
+    ps.Second,
+    ps.Cast,
+)
 
 
 class Reading:
@@ -39,8 +53,8 @@ class Reading:
     """
 
     def __init__(self, lp: Any, variables: Sequence[Any], point: Mapping[Any, Any]) -> None:
-        self._variables, self._point, terms = variables, point, _terms(_plain(lp))
-        self._terms = [term for term in terms if all(map(_is_readable, toposort([term])))]
+        self._variables, self._point, terms = variables, point, _terms(graphs.plain([lp])[0])
+        self._terms = list(filter(_is_quick, terms))
         self._numbers = Interpreter(list(point), self._terms).everything(*point.values())
         self._unread = len(terms) - len(self._terms)
         costs = (_cost(node, self._numbers) for node in toposort(self._terms))
@@ -48,8 +62,24 @@ class Reading:
 
     def structure(self, fixed: np.ndarray) -> Structure:
         """The coordinates that are marked `fixed` are treated as scales, and so never mapped."""
-        given = (self._terms, self._variables, self._point, self._numbers)
-        return _structure(*given, fixed.copy(), complete=not self._unread)
+        terms, complete, layers = self._terms, not self._unread, list[Structure]()
+        sizes = [np.size(self._point[variable]) for variable in self._variables]
+        while True:
+            given = (terms, self._variables, self._point, self._numbers)
+            layer = _structure(*given, fixed.copy(), complete)
+            found = layer.scales & ~fixed
+            if layers and not found.any():
+                return layers[0]
+            if layers:
+                layers[-1].above = layer
+            layers.append(layer)
+            # Scales may have scales of their own. With the rest mapped, their priors show those.
+            wholly = [part.all() for part in np.split(found, np.cumsum(sizes)[:-1])]
+            outside = {v for v, inside in zip(self._variables, wholly, strict=True) if not inside}
+            terms = [term for term in terms if outside.isdisjoint(ancestors([term]))]
+            fixed, complete = ~np.repeat(wholly, sizes), False
+            if sum(wholly) < 2 or len(layers) == len(sizes):
+                return layers[0]
 
 
 def _structure(
@@ -71,17 +101,22 @@ def _structure(
         with np.errstate(all="ignore"):
             for node in nodes:
                 tracer.visit(node)
-        if attempt == _PASSES - 1 or not _promote(tracer.scalings, scales, scaled):
+        if attempt == _PASSES - 1:
             break
+        if not _promote(tracer.scalings, scales, scaled):
+            # What is still not linear never will be, but as a function of scales it can be a mean.
+            if not (means := np.concatenate([np.arange(0), *tracer.means])).size:
+                break
+            scales[means] = True
 
     pieces, opaque = [], []
     for term in readable:
         if isinstance(value := tracer.traced.get(term), Form):
             pieces += _pieces(tracer, value, None)
-        elif isinstance(value, Opaque):
+        elif isinstance(value, Opaque) and value.coordinates.size:
             opaque.append(term)
     slopes = _Slopes(tracer, opaque, variables, point, numbers) if opaque else None
-    first = 0
+    first, complete = 0, complete and not (slopes and slopes.skipped)
     for form in slopes.forms if slopes else ():
         quadratic = form.atom.max(initial=0) > scales.size
         owner = first + np.arange(form.size)
@@ -90,44 +125,14 @@ def _structure(
     return Structure(tracer.scales.builder, pieces, slopes, scales, complete)
 
 
-def _plain(lp: Any) -> Any:
-    """`lp` without checks, and with the Ops that only wrap a graph opened up."""
-    new: dict[Any, Any] = {}
-    for node in toposort([lp]):
-        inputs = [new.get(variable, variable) for variable in node.inputs]
-        if isinstance(node.op, CheckAndRaise):
-            results = inputs[:1]
-        elif (inner := internals.inlined(node.op, inputs)) is not None:
-            results = list(map(_plain, inner))
-        else:
-            results = node.clone_with_new_inputs(inputs, strict=False).outputs
-        new.update(zip(node.outputs, results, strict=True))
-    return new.get(lp, lp)
-
-
 def _terms(total: Any) -> list[Any]:
     """Scalars that add up to `total`."""
-    name = name_of(total.owner.op) if total.owner else ""
-    if (
-        name == "Sum"
-        and (inner := total.owner.inputs[0].owner)
-        and name_of(inner.op) == "MakeVector"
-    ):
-        return [term for part in inner.inputs for term in _terms(part)]
-    return (
-        [term for part in total.owner.inputs for term in _terms(part)] if name == "Add" else [total]
-    )
-
-
-def _is_readable(node: Any) -> bool:
-    """Loops are too slow to interpret, and a user's own Op may be slower."""
-    op = getattr(node.op, "core_op", node.op)
-    ours = type(op).__module__.partition(".")[0] in ("pytensor", "pymc")
-    return (
-        ours
-        and not hasattr(op, "fgraph")
-        and name_of(op) not in ("FromFunctionOp", "DifferentialEquation")
-    )
+    op = total.owner and ops.core(total.owner.op)
+    if isinstance(op, Sum) and (inner := total.owner.inputs[0].owner):
+        parts = inner.inputs if isinstance(inner.op, MakeVector) else []
+    else:
+        parts = total.owner.inputs if isinstance(op, ps.Add) else []
+    return [term for part in parts for term in _terms(part)] or [total]
 
 
 def _promote(scalings: Sequence[Scaling], scales: np.ndarray, scaled: np.ndarray) -> bool:
@@ -192,6 +197,9 @@ class _Slopes:
         options: Any = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
         slopes: Any = pytensor.grad(total, list(marks.values()), **options)
         found = {v: slope for v, slope in zip(marks, slopes, strict=True) if slope is not None}
+        # The derivative of an incomplete gamma or beta function is a series, too slow to interpret.
+        self.skipped = [v for v, slope in found.items() if not _is_quick(slope)]
+        found = {v: slope for v, slope in found.items() if v not in self.skipped}
         self.forms: list[Any] = [tracer.traced[variable] for variable in found]
         self._shapes = [np.shape(point[variable]) for variable in variables]
         self._others = {v: value for v, value in point.items() if v not in variables}
@@ -216,11 +224,15 @@ class _Slopes:
         return np.vstack(chunks)
 
 
+def _is_quick(variable: Any) -> bool:
+    return all(ops.is_builtin(node.op) for node in toposort([variable]))
+
+
 def _cost(node: Any, numbers: Mapping[Any, Any]) -> float:
-    name, size = name_of(node.op), getattr(numbers[node.outputs[0]], "size", 1)
-    if name in ("Dot", "StructuredDot"):
+    op, size = ops.core(node.op), getattr(numbers[node.outputs[0]], "size", 1)
+    if isinstance(op, (Dot, *ops.SPARSE_PRODUCTS)):
         return _CHEAP * max(numbers[variable].size for variable in node.inputs)
-    if name in ("Cholesky", "SolveTriangular", "Solve", "CholeskySolve"):
+    if isinstance(op, ops.Cholesky | ops.SolveTriangular | ops.Solve | ops.CholeskySolve):
         return 3 * _CALL + _CHEAP * size * numbers[node.inputs[0]].shape[-1]
-    dear = isinstance(node.op, Elemwise) and name not in _ARITHMETIC | {"Pow"}
+    dear = isinstance(node.op, Elemwise) and not isinstance(op, _ARITHMETIC)
     return size * (_DEAR if dear and node.outputs[0].dtype.startswith("float") else _CHEAP)

@@ -135,7 +135,7 @@ def _body(op: Any) -> Any:
     return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
 
 
-def inlined(op: Any, inputs: Sequence[Any]) -> list[Any] | None:
+def unwrapped(op: Any, inputs: Sequence[Any]) -> list[Any] | None:
     """The outputs of an Op that only wraps a graph, without the wrapping; for any other, None."""
     if not isinstance(op, OpFromGraph):
         return None

@@ -5,33 +5,31 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_hug.compilation import internals
 
 # PyTensor's Python for these loops over the entries, or is slow to get started.
-_SHORTCUTS: dict[str, Any] = {
-    "Add": lambda *terms: reduce(np.add, terms),
-    "Mul": lambda *factors: reduce(np.multiply, factors),
-    "Cast": lambda x: x,
-    "Identity": lambda x: x,
-    "Second": lambda x, y: np.full(np.broadcast(x, y).shape, y),
-    "Softplus": lambda x: np.logaddexp(0, x),
-    "Sub": np.subtract,
-    "TrueDiv": np.true_divide,
-    "Switch": np.where,
+_SHORTCUTS: dict[type, Any] = {
+    ps.Add: lambda *terms: reduce(np.add, terms),
+    ps.Mul: lambda *factors: reduce(np.multiply, factors),
+    ps.Cast: lambda x: x,
+    ps.Identity: lambda x: x,
+    ps.Second: lambda x, y: np.full(np.broadcast(x, y).shape, y),
+    ps.Softplus: lambda x: np.logaddexp(0, x),
+    ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    ps.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
+    ps.Sub: np.subtract,
+    ps.TrueDiv: np.true_divide,
+    ps.Switch: np.where,
 }
-
-
-def name_of(op: Any) -> str:
-    """Ops are known by name, because their modules differ between versions of PyTensor."""
-    return type(op.scalar_op if isinstance(op, Elemwise) else getattr(op, "core_op", op)).__name__
 
 
 def perform(node: Any, arguments: Sequence[Any]) -> list[Any]:
     """The values of a node's outputs."""
-    if shortcut := _SHORTCUTS.get(name_of(node.op)):
+    if shortcut := isinstance(node.op, Elemwise) and _SHORTCUTS.get(type(node.op.scalar_op)):
         return [np.asarray(shortcut(*arguments), node.outputs[0].dtype)]
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     if internals.prepare(node):

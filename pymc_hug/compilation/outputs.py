@@ -8,10 +8,14 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_hug.compilation import graphs, internals
-from pymc_hug.compilation.density import Point
 from pymc_hug.compilation.function import CompiledFunction
+from pymc_hug.compilation.indices import DataIndices
+from pymc_hug.compilation.initial import Point
 from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.pointer import OK, call_rows
+
+_PAIRED = ("int64", "uint64", "complex64", "complex128")  # One float64 cannot hold these.
+_WORD = 2**32
 
 
 class Outputs:
@@ -23,21 +27,22 @@ class Outputs:
         self.dtypes = {tensor.name: tensor.dtype for tensor in wanted}
         shapes = [np.shape(point[variable.name]) for variable in variables]
         starts = np.cumsum([0, *map(math.prod, shapes)])
-        # A variable with no transform is a piece of x itself.
-        self._plain = {
-            v.name: (slice(start, start + math.prod(shape)), shape)
+        self._pieces = [
+            (v, slice(start, start + math.prod(shape)), shape)
             for v, shape, start in zip(variables, shapes, starts, strict=False)
-            if v in wanted
-        }
+        ]
+        # A variable with no transform is a piece of x itself.
+        self._plain = {v.name: (piece, shape) for v, piece, shape in self._pieces if v in wanted}
         self._ranks = {t.name: t.ndim for t in wanted if t.name not in self._plain}
         self._computed: dict[str, tuple[slice, tuple[int, ...]]] = {}
         self._function, self._size = None, 0
         if tensors := [t for t in wanted if t.name in self._ranks]:
             tensors = [pt.as_tensor(t, allow_xtensor_conversion=True) for t in tensors]
             # The leading zero turns to NaN if anything in the graph raises.
-            outputs = [pt.zeros(1), *(t.shape for t in tensors), *tensors]
+            outputs = [pt.zeros(1), *(t.shape for t in tensors), *map(_encoded, tensors)]
             rewrites = [internals.bounds_rewrite(model.check_bounds)]
             with internals.LOCK:
+                self._indices = DataIndices(tensors, variables)
                 x, outputs = graphs.flatten_inputs(outputs, variables, shapes)
                 self._function = CompiledFunction(x, outputs, rewrites=rewrites)
 
@@ -48,6 +53,9 @@ class Outputs:
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         """Read the present data, and return the shape of each variable."""
         if self._function:
+            self._indices.check(
+                {v: x[piece].reshape(shape).astype(v.dtype) for v, piece, shape in self._pieces}
+            )
             self._function.refresh({}, force=True)
             out, first = self._function(x), 1
             self._size, start = out.size, 1 + sum(self._ranks.values())
@@ -55,8 +63,8 @@ class Outputs:
                 raise _failure()
             for name, rank in self._ranks.items():
                 shape = tuple(map(int, out[first : first + rank]))
-                self._computed[name] = slice(start, start + math.prod(shape)), shape
-                first, start = first + rank, start + math.prod(shape)
+                stop = start + math.prod(shape) * (2 if self.dtypes[name] in _PAIRED else 1)
+                self._computed[name], first, start = (slice(start, stop), shape), first + rank, stop
         return {name: (self._plain | self._computed)[name][1] for name in self.dtypes}
 
     def __call__(self, rows: Array) -> dict[str, Array]:
@@ -70,10 +78,26 @@ class Outputs:
                 raise _failure(self._function.callback and self._function.callback.error)
             sources.append((out, self._computed))
         return {
-            name: array[:, piece].reshape(len(rows), *shape)
+            name: _decoded(array[:, piece], self.dtypes[name]).reshape(len(rows), *shape)
             for array, places in sources
             for name, (piece, shape) in places.items()
         }
+
+
+def _encoded(tensor: Any) -> Any:
+    if tensor.dtype not in _PAIRED:
+        return tensor
+    if "complex" in tensor.dtype:
+        return pt.concatenate([tensor.real.ravel(), tensor.imag.ravel()])
+    word = np.array(_WORD, tensor.dtype)
+    return pt.concatenate([(tensor // word).ravel(), (tensor % word).ravel()])
+
+
+def _decoded(columns: Array, dtype: str) -> np.ndarray:
+    if dtype not in _PAIRED:
+        return columns
+    first, second = np.split(columns.astype(dtype), 2, axis=1)
+    return first + 1j * second if "complex" in dtype else first * _WORD + second
 
 
 def _failure(cause: object = None) -> ValueError:

@@ -1,31 +1,31 @@
 """Following a graph Op by Op, to see where it is linear or quadratic in the coordinates.
 
 A tensor is a plain array if it depends on no coordinate, a `Form` while it is at most quadratic
-in those that are not scales, and otherwise `Opaque`. Nothing here needs to be exact: whatever
-map comes of it, the chain's law is the same.
+in those that are not scales, and otherwise `Opaque`. Whatever map comes of it, the chain's law is
+the same. But a map with a neck that the model lacks hides mass, so an Op with no rule is opaque.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.tensor.elemwise import Elemwise
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply
+from pytensor.tensor import math, special
+from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.type import TensorType
 from scipy import sparse
 
-from pymc_hug.compilation.interpreter import name_of, perform
+from pymc_hug.compilation import ops
+from pymc_hug.compilation.functions import function_of_scales
+from pymc_hug.compilation.interpreter import perform
 from pymc_hug.kernels import tape
 from pymc_hug.maps.forms import Form, Scales, TooLargeError, added, joined
 
-_MOVES = {
-    *("DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Join"),
-    *("MakeVector", "Alloc", "SpecifyShape", "ExtractDiag", "Split", "ViewOp", "DeepCopyOp"),
-    *("ScalarFromTensor", "TensorFromScalar", "JoinDims", "SplitDims", "Repeat", "Second"),
-    *("Identity", "Cast", "SpecifyAssumptions"),
-}
-_WRITES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
-_DIRECT = {"Exp": tape.EXP, "Log": tape.LOG, "Sqrt": tape.SQRT, "Softplus": tape.SOFTPLUS}
-_DIRECT |= {"Sin": tape.SIN, "Sinh": tape.SINH, "ArcSinh": tape.ASINH}
+_PRODUCTS = (ps.Mul, ps.TrueDiv, math.Dot, ops.SolveTriangular, ops.CholeskySolve)
 _LARGEST_MATRIX = 48  # to factorise, at n³ terms
 
 
@@ -57,32 +57,44 @@ class _NoRuleError(Exception):
 
 
 class Tracer:
-    """`numbers` has the value of every variable at one point, for shapes and for what is frozen."""
+    """`numbers` has the value of every variable at one point, for shapes and for constants."""
 
     def __init__(self, d: int, numbers: dict[Any, Any]) -> None:
         self.scales, self._d, self._numbers = Scales(d), d, numbers
         self.traced: dict[Any, Form | Opaque] = {}
         self.products: list[Product] = []
         self.scalings: list[Scaling] = []
+        self.means: list[np.ndarray] = []  # the coordinates of each mean that is not linear in them
         self.uses: list[tuple[Any, int]] = []  # each node and input where a form turns opaque
 
-    def visit(self, node: Any) -> None:
-        inputs = [self.traced.get(variable) for variable in node.inputs]
-        name = name_of(node.op)
-        if all(each is None for each in inputs) or name in ("Shape", "Shape_i"):
+    def visit(self, node: Apply) -> None:
+        inputs, op = [self.traced.get(variable) for variable in node.inputs], ops.core(node.op)
+        if all(each is None for each in inputs) or isinstance(op, ops.SHAPES):
             return
-        real = getattr(node.outputs[0], "dtype", "").startswith("float")
+        dtype = getattr(node.outputs[0], "dtype", "")
+        moving = {i: each for i, each in enumerate(inputs) if each and not _is_scale(each)}
+        real = dtype.startswith("float")
+        if isinstance(op, ps.Add | ps.Sub):
+            self._note_mean(list(moving.values()), np.size(self._numbers[node.outputs[0]]))
         try:
-            if not real:
+            if not (real or (dtype == "bool" and not moving)):
                 raise _NoRuleError
-            results = self._rule(node, name)
-            self.traced.update(zip(node.outputs, results, strict=True))
+            self.traced.update(zip(node.outputs, self._rule(node, op), strict=True))
         except (_NoRuleError, TooLargeError):
-            moving = [i for i, each in enumerate(inputs) if each and not _is_scale(each)]
-            if moving:  # Otherwise it depends on scales alone, and is frozen.
-                among = np.unique(np.concatenate([self.coordinates(inputs[i]) for i in moving]))
-                self.traced.update(dict.fromkeys(node.outputs, Opaque(among)))
-                self.uses += [(node, i) for i in moving if real and isinstance(inputs[i], Form)]
+            among = np.concatenate([np.arange(0), *map(self.coordinates, moving.values())])
+            self.traced.update(dict.fromkeys(node.outputs, Opaque(np.unique(among))))
+            self.uses += [
+                (node, i) for i, each in moving.items() if real and isinstance(each, Form)
+            ]
+
+    def _note_mean(self, terms: list[Form | Opaque], size: int) -> None:
+        """An effect less its mean has a coordinate of its own for each entry."""
+        linear = [t for t in terms if isinstance(t, Form) and t.atom.max() <= self._d]
+        if 0 < len(linear) < len(terms):
+            rest = [t for t in terms if not any(t is form for form in linear)]
+            own, mean = (np.concatenate(list(map(self.coordinates, t))) for t in (linear, rest))
+            if size <= own.size and not np.isin(mean, own).any():
+                self.means.append(mean)
 
     def coordinates(self, value: Any) -> np.ndarray:
         if isinstance(value, Opaque):
@@ -96,30 +108,34 @@ class Tracer:
 
     def _form(self, variable: Any) -> Form:
         value = self.traced.get(variable)
-        if isinstance(value, Opaque):
+        if isinstance(value, Opaque) or not isinstance(variable.type, TensorType | ps.ScalarType):
             raise _NoRuleError
         return value or Form.of(self._numbers[variable])
 
-    def _rule(self, node: Any, name: str) -> list[Form]:
-        op, inputs = node.op, node.inputs
-        if name in _MOVES or (name in _WRITES and getattr(op, "core_op", op).set_instead_of_inc):
-            return (
-                [self._form(inputs[1]).spread(self._shape(node))]
-                if name == "Second"
-                else self._move(node)
-            )
-        if name in ("Mul", "TrueDiv", "Dot", "SolveTriangular", "CholeskySolve"):
+    def _rule(self, node: Apply, op: Any) -> list[Form]:
+        inputs = node.inputs
+        if isinstance(op, ps.Second | ps.Cast):
+            if isinstance(op, ps.Cast) and node.outputs[0].dtype == "bool":
+                raise _NoRuleError
+            return [self._form(inputs[-1]).spread(self._shape(node))]
+        if node.outputs[0].dtype == "bool" and not isinstance(node.op, Elemwise):
+            if not isinstance(op, DimShuffle):
+                raise _NoRuleError
+            return [self._form(inputs[0]).take(perform(node, [self._form(inputs[0]).places()])[0])]
+        if isinstance(op, ops.MOVES) or (isinstance(op, ops.WRITES) and op.set_instead_of_inc):
+            return self._move(node)
+        if isinstance(op, _PRODUCTS + ops.SPARSE_PRODUCTS):
             self._note_scalings(inputs)
-        if name == "Switch":
+        if isinstance(op, ps.Switch):
             return [self._switch(node)]
-        if name in ("StructuredDot", "Dot") and sparse.issparse(self._numbers[inputs[0]]):
+        if isinstance(op, ops.SPARSE_PRODUCTS) and sparse.issparse(self._numbers[inputs[0]]):
             return [self._sparse_product(node)]
-        if name in _WRITES:
+        if isinstance(op, ops.WRITES):
             return [added(self._form(inputs[0]), self._scattered(node))]
         forms = [self._form(variable) for variable in inputs]
-        if isinstance(op, Elemwise):
-            return [self._elementwise(node, name, forms).spread(self._shape(node))]
-        return [self._linear_algebra(getattr(op, "core_op", op), name, forms)]
+        if isinstance(node.op, Elemwise):
+            return [self._elementwise(node, op, forms).spread(self._shape(node))]
+        return [self._linear_algebra(op, forms)]
 
     def _shape(self, node: Any) -> tuple[int, ...]:
         return np.shape(self._numbers[node.outputs[0]])
@@ -141,12 +157,10 @@ class Tracer:
         for variable in node.inputs:
             if getattr(variable, "dtype", "").startswith("float"):
                 forms.append(self._form(variable))
-                arguments.append(np.asarray(count + forms[-1].places(), variable.dtype))
+                arguments.append(np.asarray(count + forms[-1].places(), float))
                 count += forms[-1].size
-            elif (
-                variable in self.traced
-                or name_of(node.op) in ("Join", "MakeVector")
-                and variable.ndim
+            elif variable in self.traced or (
+                isinstance(node.op, Join | MakeVector) and variable.ndim
             ):
                 raise _NoRuleError
             else:
@@ -171,13 +185,17 @@ class Tracer:
         for wall, other in (branches, branches[::-1]):
             if wall not in self.traced and not np.isfinite(self._numbers[wall]).any():
                 return self._form(other).spread(self._shape(node))
-        if condition in self.traced:
+        forms = [self._form(variable) for variable in branches]
+        if condition not in self.traced:
+            first = np.asarray(self._numbers[condition]) != 0
+            truths = [Form.of(first), Form.of(~first)]
+        elif not _is_scale(truth := self._form(condition)):
             raise _NoRuleError
-        first = np.asarray(self._numbers[condition]) != 0
-        parts = [
-            self.scales.times(Form.of(m), self._form(v))
-            for m, v in zip((first, ~first), branches, strict=True)
-        ]
+        elif all(map(_is_scale, forms)):
+            return self._function(ps.Switch, [truth, *forms]).spread(self._shape(node))
+        else:
+            truths = [self._function(kind, [truth, Form.of(0.0)]) for kind in (ps.NEQ, ps.EQ)]
+        parts = map(self.scales.times, truths, forms)
         return added(*parts).spread(self._shape(node))
 
     def _sparse_product(self, node: Any) -> Form:
@@ -205,76 +223,80 @@ class Tracer:
         self.products.append(Product(first, left, right))
         return Form.of(1.0, atoms=first + left.places())
 
-    def _elementwise(self, node: Any, name: str, forms: list[Form]) -> Form:
+    def _elementwise(self, node: Apply, op: Any, forms: list[Form]) -> Form:
         scales, a, b = self.scales, forms[0], forms[-1]
-        powers = np.unique(self._numbers[node.inputs[-1]]) if name == "Pow" else np.empty(0)
-        power = powers[0] if powers.size == 1 and node.inputs[-1] not in self.traced else None
-        if name == "Add":
+        fixed = isinstance(op, ps.Pow) and node.inputs[-1] not in self.traced
+        powers = np.unique(self._numbers[node.inputs[-1]]) if fixed else np.empty(0)
+        power = powers[0] if powers.size == 1 else None
+        if isinstance(op, ps.Add):
             return added(*forms)
-        if name in ("Sub", "Neg"):
+        if isinstance(op, ps.Sub | ps.Neg):
             return added(*forms[:-1], scales.times(Form.of(-1.0), b))
-        if name == "Mul":
+        if isinstance(op, ps.Mul):
             return reduce(
                 self._times, sorted(forms, key=lambda form: (not _is_scale(form), form.size))
             )
-        if name == "TrueDiv" and _is_scale(b):
+        if isinstance(op, ps.TrueDiv) and _is_scale(b):
             return self._times(scales.reciprocal(b), a)
-        if name == "Sqr" or power == 2:
+        if isinstance(op, ps.Sqr) or power == 2:
             return self._times(a, a)
-        if name == "Abs" and not _is_scale(a):
+        if isinstance(op, ps.Abs) and not _is_scale(a):
             return self._atoms(a, None)
         if not all(map(_is_scale, forms)):
             raise _NoRuleError
-        if name == "Reciprocal" or power in (-1, -2):
-            return scales.reciprocal(self._times(a, a) if power == -2 else a)
-        return self._function(name, a, b)
+        if isinstance(op, ps.Reciprocal):
+            return scales.reciprocal(a)
+        if power is not None and power % 2 == 1:  # The rule for a power drops the sign.
+            return scales.times(a, self._function(ps.Pow, [a, Form.of(power - 1)]))
+        if power == -2:
+            return scales.reciprocal(self._times(a, a))
+        return self._function(type(op), forms)
 
-    def _function(self, name: str, a: Form, b: Form) -> Form:
-        """A function of scales alone."""
-        apply, times, plus = self.scales.apply, self.scales.times, lambda f, k: added(f, Form.of(k))
+    def _function(self, kind: type, forms: list[Form]) -> Form:
+        if (result := function_of_scales(self.scales, kind, forms)) is None:
+            raise _NoRuleError
+        return result
 
-        def sigmoid(factor: float) -> Form:
-            softplus = apply(tape.SOFTPLUS, times(Form.of(-factor), a))
-            return apply(tape.EXP, times(Form.of(-1.0), softplus))
+    def _along_axes(self, op: Any, a: Form) -> Form:
+        """A softmax of scales, or the largest or least of them."""
+        axes = tuple(range(len(a.shape))) if op.axis is None else tuple(np.atleast_1d(op.axis))
+        if isinstance(op, special.Softmax):
+            terms = self.scales.apply(tape.EXP, a)
+            total = terms.sum(axes)
+            total = total._replace(shape=np.expand_dims(total.places(), axes).shape)
+            return self.scales.times(self.scales.reciprocal(total), terms)
+        places = np.moveaxis(a.places(), axes, range(len(axes)))
+        parts = [a.take(each) for each in places.reshape(-1, *places.shape[len(axes) :])]
+        if len(parts) > _LARGEST_MATRIX:
+            raise _NoRuleError
+        kind = ps.Maximum if isinstance(op, math.Max) else ps.Minimum
+        return reduce(lambda *pair: self._function(kind, list(pair)), parts)
 
-        rules: dict[str, Callable[[], Form]] = {
-            "Pow": lambda: apply(tape.EXP, times(b, apply(tape.LOG, a))),
-            "Abs": lambda: apply(tape.SQRT, times(a, a)),
-            "Log1p": lambda: apply(tape.LOG, plus(a, 1.0)),
-            "Expm1": lambda: plus(apply(tape.EXP, a), -1.0),
-            "Cos": lambda: apply(tape.SIN, plus(a, np.pi / 2)),
-            "Sigmoid": lambda: sigmoid(1.0),
-            "Tanh": lambda: plus(times(Form.of(2.0), sigmoid(2.0)), -1.0),
-        }
-        if name in _DIRECT:
-            return apply(_DIRECT[name], a)
-        if name in rules:
-            return rules[name]()
-        if name in ("Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip"):
-            return a if a.feature.any() else b  # A bound on a scale is seldom met.
-        raise _NoRuleError
-
-    def _linear_algebra(self, op: Any, name: str, forms: list[Form]) -> Form:
+    def _linear_algebra(self, op: Any, forms: list[Form]) -> Form:
         a, b = forms[0], forms[-1]
-        if name == "Sum":
+        if isinstance(op, math.Sum):
             return a.sum(range(len(a.shape)) if op.axis is None else op.axis)
-        if name == "CumOp" and op.mode == "add" and len(a.shape) > 0 and op.axis is not None:
+        if isinstance(op, special.Softmax | math.Max | math.Min) and _is_scale(a):
+            return self._along_axes(op, a)
+        if isinstance(op, CumOp) and op.mode == "add" and len(a.shape) > 0 and op.axis is not None:
             moved = a.take(np.moveaxis(a.places(), op.axis, -1)[..., None])
             if a.shape[op.axis] ** 2 > 500_000:
                 raise _NoRuleError
             sums = self._dot(Form.of(np.tri(a.shape[op.axis])), moved)
             return sums.take(np.moveaxis(sums.places()[..., 0], -1, op.axis))
-        if name == "Dot":
+        if isinstance(op, math.Dot):
             return self._dot(a, b)
         if not _is_scale(a) or len(a.shape) < 2 or a.shape[-1] > _LARGEST_MATRIX:
             raise _NoRuleError
-        if name == "Cholesky":
+        if isinstance(op, ops.Cholesky):
             return _transposed(self.scales.cholesky(a), not op.lower)
-        if name not in ("SolveTriangular", "CholeskySolve"):
+        if not isinstance(op, ops.SolveTriangular | ops.CholeskySolve) or getattr(
+            op, "unit_diagonal", False
+        ):
             raise _NoRuleError
         inverse = self.scales.inverse(_transposed(a, not op.lower))
         columns = b.take(b.places()[..., None]) if op.b_ndim == 1 else b
-        if name == "CholeskySolve":
+        if isinstance(op, ops.CholeskySolve):
             result = self._dot(_transposed(inverse, True), self._dot(inverse, columns))
         else:
             result = self._dot(_transposed(inverse, not op.lower), columns)

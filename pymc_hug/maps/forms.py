@@ -100,6 +100,13 @@ def added(*forms: Form) -> Form:
     return joined([form.spread(shape) for form in forms]).gathered(places, shape)
 
 
+def _mixed(words: np.ndarray) -> np.ndarray:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words
+
+
 class Scales:
     """Arithmetic with forms that have no atoms, which is written to a program."""
 
@@ -120,20 +127,28 @@ class Scales:
         return weight.reshape(form.shape), feature.reshape(form.shape)
 
     def _sums(self, form: Form, rows: Registers) -> Registers:
-        # Equal sums get one register. Should two others collide, the map is no less exact.
-        marks = np.bincount(form.row, form.weight * np.sin(1.0 + form.feature), form.size)[rows]
+        # Equal sums get one register. They are known by a hash of their terms' bits.
+        terms = form.weight.view(np.uint64) ^ _mixed(form.feature.astype(np.uint64))
+        marks = np.zeros(form.size, np.uint64)
+        np.add.at(marks, form.row, _mixed(terms))
+        marks = marks[rows]
         _, first, index = np.unique(marks, return_index=True, return_inverse=True)
         distinct, out = form.take(rows[first]), self.builder.zeros(first.size)
         weights = self.builder.constant(distinct.weight)
         self.builder.accumulate(out[distinct.row], weights, distinct.feature)
         return out[index]
 
-    def apply(self, operation: int, form: Form) -> Form:
-        """A function of one argument."""
+    def apply(self, operation: int, *forms: Form) -> Form:
+        """A function of one argument or two."""
+        shape = np.broadcast_shapes(*(form.shape for form in forms))
+        arguments = [np.broadcast_to(self._registers(form), shape).ravel() for form in forms]
+        return Form.of(1.0, self.builder.once(operation, *arguments).reshape(shape))
+
+    def _registers(self, form: Form) -> Registers:
         weight, feature = self.factors(form)
         if (rows := np.flatnonzero(weight != 1)).size:
             feature.reshape(-1)[rows] = self._sums(Form.of(weight, feature), rows)
-        return Form.of(1.0, self.builder.once(operation, feature.ravel()).reshape(form.shape))
+        return feature
 
     def reciprocal(self, form: Form) -> Form:
         weight, feature = self.factors(form)

@@ -2,17 +2,22 @@
 
 For a log-density -xᵀHx/2 + bᵀx and H = L D Lᵀ, it is x = L⁻ᵀ(D⁻¹L⁻¹b + u/√D). The sparse
 factorisation is part of the program, so it is redone, and differentiated, at every evaluation.
+
+Where rounding would make the density wrong, the log-determinant is NaN. That rejects the point and
+counts as a failed evaluation, so a neck that is too deep for a float is reported.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_hug.kernels import tape
 from pymc_hug.maps.builder import ONE, Builder, Registers
 from pymc_hug.maps.program import Map
+from pymc_hug.maps.residuals import Residuals
 
-_RIDGE = 1e-13  # of the diagonal, so that rounding cannot make a pivot zero deep in a neck
+_LEAST_PIVOT = 1e-12  # of its diagonal entry, which leaves it four digits
 _SCRAMBLE = 2654435761  # Knuth's multiplier, to break ties in a fixed but irregular way
 
 
@@ -25,10 +30,33 @@ class Entries(NamedTuple):
     right: Registers
 
 
-def conditional_map(builder: Builder, entries: Entries, most_work: float) -> Map | None:
-    """The map, whose last constants stand for the weights; None if it has too many products."""
+class _Linear:
+    """A matrix that acts on [1, x], with its entries among a builder's constants."""
+
+    def __init__(self, builder: Builder, matrix: sparse.csr_array) -> None:
+        self._builder, self._rows = builder, np.flatnonzero(np.diff(matrix.indptr) > 1)
+        self._entries = matrix[self._rows].tocoo()
+        self._weights = builder.constant(self._entries.data)
+
+    def __call__(self, x: Registers) -> Registers:
+        out, sums = x.copy(), self._builder.zeros(self._rows.size)
+        terms = np.append(ONE, x)[self._entries.col]
+        self._builder.accumulate(sums[self._entries.row], self._weights, terms)
+        out[self._rows - 1] = sums
+        return out
+
+
+def conditional_map(
+    builder: Builder, entries: Entries, residuals: Residuals, most_work: float
+) -> Map | None:
+    """The map, whose last constants stand for the weights; None if it has too many products.
+
+    The `entries` are those of the log-density of the `residuals`.
+    """
     d, (i, j, left, right) = builder.inputs.size, entries
-    ridge, weights = builder.constant(1 + _RIDGE), builder.constant(np.ones(i.size))
+    from_model, to_model = (_Linear(builder, matrix) for matrix in residuals)
+    limit = builder.constant(_LEAST_PIVOT * tape.LARGEST_GUARDED)
+    weights = builder.constant(np.ones(i.size))
     linear, raw, shifts = j < 0, builder.zeros(d), builder.zeros(d)
     off = ~linear & (i != j)
     keys, index = np.unique(i[off] * d + j[off], return_inverse=True)
@@ -37,7 +65,7 @@ def conditional_map(builder: Builder, entries: Entries, most_work: float) -> Map
     builder.accumulate(out, weights, builder.product(left, right))
     members = np.unique(i[i == j])
     pivots = np.zeros(d, np.int64)
-    pivots[members] = builder.apply(tape.MULTIPLY, raw[members], ridge)
+    pivots[members] = builder.apply(tape.MULTIPLY, raw[members], ONE)
 
     left_over, rounds, work = np.isin(np.arange(d), members), [], i.size
     while left_over.any():
@@ -66,7 +94,16 @@ def conditional_map(builder: Builder, entries: Entries, most_work: float) -> Map
         )
         rounds.append((pivot, other, ratio))
         left_over &= ~chosen
-    return _substitute(builder, members, pivots[members], shifts[members], rounds)
+    root = builder.apply(tape.SQRT, pivots[members])
+    mean = builder.apply(tape.DIVIDE, shifts[members], pivots[members])
+    x, u = _substitute(builder, from_model(builder.inputs), members, root, mean, rounds)
+    x, logs = to_model(x), builder.apply(tape.LOG, root)
+    determinant = builder.total(logs, tape.SUBTRACT_PRODUCT)
+    reduced = np.unique(np.concatenate([other for _, other, _ in rounds]))
+    loss = builder.apply(tape.DIVIDE, raw[reduced], pivots[reduced])
+    builder.accumulate(determinant, loss, limit, tape.GUARD)
+    builder.accumulate(determinant, x[members], root, tape.GUARD)  # a deviation under one ulp
+    return builder.finish(np.append(determinant, x), np.append(builder.total(logs), u))
 
 
 def _independent(high: Registers, low: Registers, left_over: np.ndarray) -> np.ndarray:
@@ -94,20 +131,19 @@ def _filled(
 
 def _substitute(
     builder: Builder,
+    known: Registers,
     members: Registers,
-    pivots: Registers,
-    shifts: Registers,
+    root: Registers,
+    mean: Registers,
     rounds: list[tuple[Registers, Registers, Registers]],
-) -> Map:
-    given, root = builder.inputs, builder.apply(tape.SQRT, pivots)
-    mean, logs = builder.apply(tape.DIVIDE, shifts, pivots), builder.apply(tape.LOG, root)
-    x, u = given.copy(), given.copy()
-    x[members] = builder.apply(tape.ADD, mean, builder.apply(tape.DIVIDE, given[members], root))
-    u[members] = builder.apply(tape.SUBTRACT, given[members], mean)
+) -> tuple[Registers, Registers]:
+    """The residuals for the builder's inputs, and the u for the `known` residuals."""
+    x, u = builder.inputs.copy(), known.copy()
+    x[members] = builder.apply(tape.ADD, mean, builder.apply(tape.DIVIDE, x[members], root))
+    u[members] = builder.apply(tape.SUBTRACT, known[members], mean)
     for pivot, other, ratio in reversed(rounds):
         builder.accumulate(x[pivot], ratio, x[other], tape.SUBTRACT_PRODUCT)
     pivot, other, ratio = map(np.concatenate, zip(*rounds, strict=True))
-    builder.accumulate(u[pivot], ratio, given[other])
+    builder.accumulate(u[pivot], ratio, known[other])
     u[members] = builder.apply(tape.MULTIPLY, u[members], root)
-    forward = np.append(builder.total(logs, tape.SUBTRACT_PRODUCT), x)
-    return builder.finish(forward, np.append(builder.total(logs), u))
+    return x, u

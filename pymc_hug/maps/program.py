@@ -12,7 +12,7 @@ from pymc_hug.kernels.pointer import HEADER, WRAPPED, WRAPPER, Handle, call_rows
 Indices = NDArray[np.uint32]
 
 # About the nanoseconds that each operation takes, forwards and backwards together.
-_COSTS = np.array([2.5, 2.5, 3, 3, 2.5, 5, 8, 8, 6, 25, 25, 16, 12, 6])
+_COSTS = np.array([2.5, 2.5, 3, 3, 2.5, 5, 8, 8, 6, 25, 25, 16, 12, 6, 16, 16, 25, 16, 2, 3, 1])
 _COST_OF_A_RUN = 12
 
 

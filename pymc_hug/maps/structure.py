@@ -10,7 +10,8 @@ from pymc_hug.kernels.jit import Array
 from pymc_hug.maps.builder import Builder, Registers
 from pymc_hug.maps.forms import WIDE, Form, joined
 from pymc_hug.maps.gaussian import Entries, conditional_map
-from pymc_hug.maps.program import Machine, Map
+from pymc_hug.maps.program import Machine, Map, compose
+from pymc_hug.maps.residuals import find_residuals
 
 _CANCELLED = 1e-11  # An entry this small, beside its diagonal, is rounding.
 _SPARSE = 12  # couplings for each coordinate, which allows a covariance of about five dimensions
@@ -36,6 +37,8 @@ class Structure:
     ----------
     scales
         Which coordinates the coefficients depend on.
+    above
+        The structure of the scales' own priors, if they have scales in turn.
     """
 
     def __init__(
@@ -47,6 +50,7 @@ class Structure:
         complete: bool,
     ) -> None:
         self.scales, self.slopes, self._builder = scales, slopes, builder
+        self.above: Structure | None = None
         self._complete, d = complete, scales.size
         # The basis is each product of a feature and an atom that occurs, and each atom alone.
         every = joined(
@@ -57,6 +61,13 @@ class Structure:
         self._pieces = [(self._matrix(a), b and self._matrix(b), owner) for a, b, owner in pieces]
         self._features = builder.program(self._feature), builder.constants()
         self._known: dict[bool, tuple[bytes, Map | None]] = {}
+        priors = [m for m, _, _ in self._pieces if m.nnz <= _SPARSE * m.shape[0] <= _SPARSE * d]
+        self._residuals = find_residuals(priors, self._atom, self._feature, d)
+        # The basis in terms of another, whose atoms are the residuals.
+        terms = self._residuals.to_model[self._atom].tocoo()
+        keys = (terms.col.astype(np.int64) << 32) + self._feature[terms.row]
+        self._residual_keys, column = np.unique(keys, return_inverse=True)
+        self._change = sparse.csr_array((terms.data, (terms.row, column)))
 
     def _matrix(self, form: Form) -> sparse.csr_array:
         column = np.searchsorted(self._keys, (form.atom << 32) + form.feature)
@@ -73,10 +84,18 @@ class Structure:
         found, mean = [], basis.mean(axis=0)
         for lean in (False, True)[: 1 + (not all(cheap for _, cheap in parts))]:
             kept = [self._uncoupled(m, mean) if lean and not cheap else m for m, cheap in parts]
-            found.append(
-                self._map(lean, sum(kept[1:], kept[0]).tocoo(), most_work) if kept else None
-            )
-        return [mapping for mapping in found if mapping]
+            found.append(self._map(lean, sum(kept[1:], kept[0]), most_work) if kept else None)
+        maps = [mapping for mapping in found if mapping]
+        if not self.above:
+            return maps
+        if not maps:
+            return self.above.maps(x, gradients, most_work)
+        layered, values = [], np.column_stack([np.zeros(len(x)), gradients])
+        for mapping in maps:
+            u, pulled = mapping.pull(x, values)
+            upper = self.above.maps(u, pulled[:, 1:], most_work)
+            layered.append(compose(mapping, upper[0]) if upper else mapping)
+        return layered
 
     def _quadratic(
         self,
@@ -140,23 +159,31 @@ class Structure:
         )
         return sparse.diags_array(diagonal).tocsr() + self._linear(slope), True
 
-    def _map(self, lean: bool, matrix: sparse.coo_array, most_work: float) -> Map | None:
-        order = np.lexsort((matrix.col, matrix.row))
-        row, column, weight = matrix.row[order], matrix.col[order], matrix.data[order]
-        i, j = self._atom[row] - 1, self._atom[column] - 1
-        left, right = self._feature[row], self._feature[column]
+    def _map(self, lean: bool, matrix: sparse.csr_array, most_work: float) -> Map | None:
+        bound = abs(self._change).T @ abs(matrix) @ abs(self._change)
+        matrix = self._change.T @ matrix @ self._change
+        if not np.isfinite(matrix.data).all():
+            return None
+        terms = sparse.csr_array(matrix * (abs(matrix) > _CANCELLED * bound)).tocoo()
+        order = np.lexsort((terms.col, terms.row))
+        row, column = (self._residual_keys[index[order]] for index in (terms.row, terms.col))
+        i, j, weight = (row >> 32) - 1, (column >> 32) - 1, terms.data[order]
+        left, right = row & 0xFFFFFFFF, column & 0xFFFFFFFF
         # A coordinate on its own, with a fixed precision, is the linear metric's business.
         member = np.zeros(self.scales.size + 1, bool)
         member[i[(left + right > 0) | ((i != j) & (j >= 0))]] = True
         member &= np.isin(np.arange(member.size), i[i == j])
         member[-1] = True  # which -1 reads
         keep = (i >= j) & (i >= 0) & member[i] & member[j]
-        if not (keep.any() and np.isfinite(weight[keep]).all()):
+        if not keep.any():
             return None
         entries = Entries(i[keep], j[keep], left[keep], right[keep])
         pattern = np.stack(entries).tobytes()
         if (known := self._known.get(lean)) is None or known[0] != pattern:
-            known = pattern, conditional_map(self._builder.copy(), entries, most_work)
+            known = (
+                pattern,
+                conditional_map(self._builder.copy(), entries, self._residuals, most_work),
+            )
             self._known[lean] = known
         if (template := known[1]) is None:
             return None
