@@ -41,6 +41,7 @@ def test_a_healthy_run_has_no_findings(healthy):
         ("posterior", "x", np.linspace(0, 9, 1000)[:, None], "convergence"),
         ("sample_stats", "hug_lp", np.linspace(-9, -8, 1000), "lp_mixing"),
         ("sample_stats", "hug_diverging", True, "divergences"),
+        ("sample_stats", "n_failed", 1, "failures"),
         ("sample_stats", "capped", True, "capped"),
         ("sample_stats", "hug_acceptance_rate", 0.1, "hug_acceptance"),
         ("sample_stats", "hop_acceptance_rate", 0.01, "hop_acceptance"),
@@ -164,3 +165,12 @@ def test_posterior_predictive(healthy):
     model, idata = healthy
     predicted = pm.sample_posterior_predictive(idata, model=model, random_seed=1, progressbar=False)
     assert_moments(predicted.posterior_predictive["y"], Y.sum() / 7, (8 / 7) ** 0.5)
+
+
+@pytest.mark.parametrize(("bulk", "count"), [(0.9, 1), (1e-3, 0)])
+def test_a_funnel_is_reported_once_and_only_where_hugs_work_elsewhere(healthy, bulk, count):
+    idata = copy.deepcopy(healthy[1])
+    lp = idata.sample_stats["hug_lp"].values
+    low, high = np.quantile(lp, [0.03, 0.97])
+    idata.sample_stats["hug_acceptance_rate"].values[:] = bulk * ((lp > low) & (lp < high))
+    assert [finding.name for finding in diagnose(idata).findings].count("funnel") == count

@@ -26,10 +26,13 @@ _ABYSS = -1e10  # Far below this, the rounding of ℓ swamps a trajectory's ener
 class Descent:
     """Hamiltonian Monte Carlo with frequent new metrics of the given `kind`, if one is given.
 
-    An optimiser would be no use: a centred hierarchical model has no mode to stop at.
+    An optimiser would be no use: a centred hierarchical model has no mode to stop at. The
+    coordinates that the user has `given` wait until the rest have found their bulk, or the fall of
+    those could throw them out of their basin.
     """
 
-    def __init__(self, position: Position, metric: Metric, kind: str | None) -> None:
+    def __init__(self, position: Position, metric: Metric, kind: str | None, given: Array) -> None:
+        self._held = given & ~given.all()
         self.metric, self._kind = _from_slopes(position) if kind else metric, kind
         self._scrambling = True
         self.step_size, self.done = 0.1, False
@@ -53,15 +56,16 @@ class Descent:
             longest = min(_LONGEST, int(limit - handle[CALLS]))
             n_steps = min(quarter, longest) if len(self._window) % 2 else longest
             x, values = position.x, position.values
-            rates.append(leapfrog(handle, position, self.metric, self.step_size, n_steps, rng))
+            metric = self.metric._replace(scale=self.metric.scale * ~self._held)
+            rates.append(leapfrog(handle, position, metric, self.step_size, n_steps, rng))
             factor = 0.25 if rates[-1] < 1e-9 else math.exp(1.5 * (rates[-1] - _ACCEPTANCE))
             self.step_size = min(max(self.step_size * factor, 1e-100), 1.0 if self._kind else 1e100)
             self._window.add(x[None].copy(), values[None].copy())
             if len(self._window) == _WINDOWS[min(self._n_windows, len(_WINDOWS) - 1)]:
-                self._close_window(target.periods)
+                self._close_window(position, target.periods)
         return float(np.mean(rates)) if rates else 0.0
 
-    def _close_window(self, periods: Array) -> None:
+    def _close_window(self, position: Position, periods: Array) -> None:
         x, values, _ = self._window.draws(periods)
         lp, gradients = layout.columns(values, x.shape[1])[:2]
         self._window.forget(1.0)
@@ -75,6 +79,11 @@ class Descent:
         growing = np.any(self.metric.scale > _GROWTH * before.scale)
         arrived = self._n_windows >= len(_WINDOWS) and not (climbing or growing)
         self.done = arrived or self._n_windows == _MOST_WINDOWS
+        if self._held.any() and not (climbing and self._n_windows < len(_WINDOWS) // 2):
+            if self._kind:
+                scale = np.sqrt(self.metric.variances())
+                self.metric = diagonal(np.where(self._held, _from_slopes(position).scale, scale))
+            self._held = np.zeros_like(self._held)
 
 
 def _from_slopes(position: Position) -> Metric:

@@ -72,7 +72,7 @@ class Regime(ABC):
         """Whether the start is further off than a chain could go with no tuning."""
 
     @abstractmethod
-    def approach(self, position: Position, origin: Array) -> Descent | Landing:
+    def approach(self, position: Position, origin: Array, given: Array) -> Descent | Landing:
         """The way into the bulk."""
 
     @abstractmethod
@@ -115,8 +115,9 @@ class Free(Regime):
     def is_far(self, target: Target, x: Array) -> bool:
         return False
 
-    def approach(self, position: Position, origin: Array) -> Descent:
-        return Descent(position, self._request.first_metric(self.d), self._request.metric_kind)
+    def approach(self, position: Position, origin: Array, given: Array) -> Descent:
+        request = self._request
+        return Descent(position, request.first_metric(self.d), request.metric_kind, given)
 
     def footing(self, target: Target, x: Array, approach: Descent | Landing | None) -> Footing:
         if approach:
@@ -168,9 +169,11 @@ class Thin(Regime):
             return True  # It is all zero, and shows no way to go.
         return bool(np.abs(self.following.pull(here, scale)).max() > self._FAR)
 
-    def approach(self, position: Position, origin: Array) -> Landing:
+    def approach(self, position: Position, origin: Array, given: Array) -> Landing:
         request = self._request
-        descent = Descent(position, request.first_metric(self.d), request.metric_kind and "diag")
+        descent = Descent(
+            position, request.first_metric(self.d), request.metric_kind and "diag", given
+        )
         return Landing(self.following, descent, origin)
 
     @one_thread()

@@ -47,5 +47,10 @@ class Request(NamedTuple):
         fixed = not self.metric_kind or self.metric == "identity" or self.noise is not None
         return bool(fixed or self.step_size or self.init == "none")
 
+    @property
+    def is_open(self) -> bool:
+        """Whether warm-up has a step size or a metric to find."""
+        return bool(self.metric_kind or not self.step_size)
+
     def first_metric(self, d: int) -> Metric:
         return self.metric if isinstance(self.metric, Metric) else diagonal(np.ones(d))

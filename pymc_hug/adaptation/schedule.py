@@ -18,7 +18,7 @@ from pymc_hug.adaptation.stages.coordinates import Coordinates
 from pymc_hug.adaptation.stages.fallback import Fallback
 from pymc_hug.adaptation.stages.leaps import Leaps
 from pymc_hug.adaptation.stages.lengths import Lengths
-from pymc_hug.adaptation.stages.modes import Modes
+from pymc_hug.adaptation.stages.modes import LeftBehind, Modes
 from pymc_hug.adaptation.stages.noise import Noise
 from pymc_hug.adaptation.stages.order import Order
 from pymc_hug.adaptation.stages.rank import Rank
@@ -37,6 +37,7 @@ STAGES: tuple[tuple[type[Stage], str, str], ...] = (
     (Noise, "thin", "short measure"),
     (Rank, "thin", "rough short measure"),
     (Sizes, "free thin", "rough short measure"),
+    (LeftBehind, "free thin", "short measure"),
     (Modes, "free", "rough short measure"),
 )
 

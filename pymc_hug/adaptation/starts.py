@@ -12,12 +12,18 @@ _FULL_SHIFTS, _MOST_SHIFTS = 6, 60  # Halving the rest reaches the rounding of a
 _RADII = np.concatenate([np.geomspace(1, 1e6, 480), np.geomspace(1, 100, 2400)])
 
 
-def disperse(handle: Handle, position: Position, rng: np.random.Generator, tries: int) -> bool:
-    """Shift each coordinate by up to one, as PyMC does for NUTS; by less if that fails."""
+def disperse(
+    handle: Handle,
+    position: Position,
+    rng: np.random.Generator,
+    tries: int,
+    free: Array | bool = True,
+) -> bool:
+    """Shift each `free` coordinate by up to one, as PyMC does for NUTS; by less if that fails."""
     values = np.empty_like(position.values)
     for attempt in range(min(tries, _MOST_SHIFTS)):
         radius = 0.5 ** max(0, attempt + 1 - _FULL_SHIFTS)
-        x = position.x + rng.uniform(-1, 1, position.x.size) * radius
+        x = position.x + rng.uniform(-1, 1, position.x.size) * radius * free
         if evaluate(handle, x, values):
             position.x[:], position.values[:] = x, values
             return True

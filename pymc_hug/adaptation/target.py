@@ -1,5 +1,6 @@
 """A posterior, as much as a chain needs to know of it."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -35,6 +36,9 @@ class Target(Protocol):
 
     def structure(self) -> Structure | None:
         """What the model's graph shows of its form."""
+
+    def is_plausible(self, x: Array, references: Sequence[Array]) -> bool:
+        """Whether a search may evaluate the model at `x`, as it has at the `references`."""
 
     def count_constraints(self, x: Array) -> int: ...
 

@@ -44,7 +44,7 @@ class Tuning:
 
     def __init__(self, request: Request, regime: Regime, origin: Array, target: Target) -> None:
         self.request, self.regime = request, regime
-        self.origin = origin  # where the chain stood before dispersal
+        self.origin = origin  # where the chain stood before dispersal, in the model's coordinates
         self.metric, self.noise = request.first_metric(regime.d), np.empty((2, 0))
         self.view, self._noise_scales = views.NOTHING, target.noise_scales
         self.mapping = request.mapping
@@ -62,7 +62,8 @@ class Tuning:
         self.hops_per_bounce, self.n_cycles = 0.65, 1.0
         self.leaps = 0.0  # in a draw
         self.evaluation_cost = np.inf  # nanoseconds, as far as a stage has estimated them
-        self.other_mode = False
+        self.other_mode = self.left_behind = False
+        self.highest = origin, -np.inf  # of all the points so far, in the model's coordinates
         self.unsettled = True  # The last window changed something that the others depend on.
         self.fallback: Frozen | None = None  # from before the last new metric or map
 

@@ -1,6 +1,5 @@
 """One chain's way through the schedule, which may be stopped after any draw."""
 
-import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,7 +40,10 @@ class Plan(NamedTuple):
 class Warmup:
     """Tuning from the walker's position. `origin` is where it stood before dispersal."""
 
-    def __init__(self, request: Request, regime: Regime, walker: Walker, origin: Array) -> None:
+    def __init__(
+        self, request: Request, regime: Regime, walker: Walker, origin: Array, given: Array
+    ) -> None:
+        self._given = given  # the coordinates whose start the user chose
         self.draw, self._company = 0, (0, 1)
         self.settled = False  # whether the last long window changed little
         self._enter(request, regime, walker, origin)
@@ -59,7 +61,9 @@ class Warmup:
         self._plan: Plan | None = None
         walker.target.follow(views.NOTHING)
         self._approach = (
-            regime.approach(walker.position, origin) if request.init == "auto" else None
+            regime.approach(walker.position, origin, self._given)
+            if request.init == "auto"
+            else None
         )
         if not self._approach:
             self._land(walker)
@@ -84,6 +88,7 @@ class Warmup:
             self._enter(
                 tuning.request, Free(tuning.request, tuning.regime.d), walker, tuning.origin
             )
+            self.tuning.highest = tuning.highest
 
     @property
     def due(self) -> bool:
@@ -94,16 +99,10 @@ class Warmup:
     def phase(self) -> schedule.Phase | None:
         return self._phases[0] if self._phases else None
 
-    def restart(self, walker: Walker, x: Array, donor: "Warmup") -> bool:
-        """Go on from `x`, one of the donor's draws, and say whether that was possible."""
-        if donor.tuning.mapping is not self.tuning.mapping:
-            return False
-        if not np.isfinite(values := walker.target.evaluate(x)).all():
-            return False
-        walker.position.x[:], walker.position.values = x, values
-        self.window = copy.deepcopy(donor.window)
-        self.tuning.begin(donor.tuning.step_size[2].value(True))
-        return True
+    def see(self, x: Array, lp: Array) -> None:
+        """Note rows that the chain has passed, as the model has them."""
+        if lp[best := np.argmax(lp)] > self.tuning.highest[1]:
+            self.tuning.highest = x[best].copy(), lp[best]
 
     def freeze(self, walker: Walker) -> Frozen:
         """What to sample with if tuning ends now."""

@@ -119,6 +119,8 @@ class Chain:
         x, lp = block.x, block.values[:, 0]
         if mapping:
             x, lp = target.lens.outwards(x, lp)
+        if self.warmup:
+            self.warmup.see(x, lp)
         if before is not None:
             self._watch(before, block.x)
             if self.warmup:
@@ -139,15 +141,21 @@ class Chain:
                 frozen = tuning.frozen()
         self.frozen, self.warmup = frozen, None
         changed = int(frozen.mapping.changed().sum()) if frozen.mapping else 0
+        other_mode = tuning.other_mode or tuning.left_behind
         self.verdict = Verdict(
-            frozen.capped, tuning.other_mode, identify(frozen), changed, frozen.view.rank
+            frozen.capped, other_mode, identify(frozen), changed, frozen.view.rank
         )
         if frozen.capped:
             self.complaints.append(
                 f"sits at max_evals={tuning.request.budget + 1}, so its draws may be strongly "
                 "correlated. Raise max_evals or draw more, and read `diagnose`."
             )
-        if tuning.other_mode:
+        if tuning.left_behind:
+            self.complaints.append(
+                "passed a point during warm-up that is more probable than any near its draws, so "
+                "it has probably ended in a minor mode. Start it in the best mode with initvals."
+            )
+        elif other_mode:
             self.complaints.append(
                 "has a separate mode in its posterior that it does not visit, so its draws are "
                 "incomplete. Remove the symmetry that causes it, or use pm.sample_smc."

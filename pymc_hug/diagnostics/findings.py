@@ -16,6 +16,8 @@ _TAILS = (0.025, 0.01)  # shares of the draws, at each end of ℓ
 # Acceptance in a tail, over that of all, that is too low. A neck is at the highest ℓ, and hides a
 # long tail. At the lowest, it is mostly a steep wall that refuses Hugs, with little behind it.
 _SHY_OF_NECK, _SHY_OF_WALL = 0.5, 0.3
+_HARDLY_ANY = 0.05  # of Hugs accepted
+_FAILING = 0.0025  # of draws. A far proposal overflows about this seldom.
 _BRISK = 0.3  # effective draws of ℓ and of its tails, for each draw
 # In deviations of the posterior. A neck slows a chain too, and ManifoldHug is no cure for that.
 _THIN_STRIDE, _THIN_STRIDE_IN_NECK = 0.1, 0.02
@@ -82,16 +84,20 @@ def _funnel(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Find
     # A map that lets ℓ go briskly in and out of its tails has turned the neck into a wall.
     opened = summary.get("n_reparameterized") and summary["lp_ess"] > _BRISK * rates.size
     top = _SHY_OF_WALL if opened else _SHY_OF_NECK
+    sides = []
     for side, ordered, shy in (("highest", rates[::-1], top), ("lowest", rates, _SHY_OF_WALL)):
         rate = min(ordered[: max(25, int(share * rates.size))].mean() for share in _TAILS)
         if rate < shy * rates.mean():
-            yield Finding(
-                "funnel",
-                f"Where the log-density is {side}, {rate:.0%} of Hugs are accepted, against "
-                f"{rates.mean():.0%} overall. The chains probably miss part of that region.",
-                "Write a hierarchy with Normal, LogNormal or StudentT effects, which are "
-                f"reparameterised exactly, or {_RESHAPE}.",
-            )
+            sides.append(f"{rate:.0%} where the log-density is {side}")
+    # Where hardly any Hug is accepted, `hug_acceptance` says so, and no place stands out.
+    if sides and rates.mean() > _HARDLY_ANY:
+        yield Finding(
+            "funnel",
+            f"{rates.mean():.0%} of Hugs are accepted overall, but {' and '.join(sides)}. The "
+            "chains probably miss part of the posterior there.",
+            "Write a hierarchy with Normal, LogNormal or StudentT effects, which are "
+            f"reparameterised exactly, or {_RESHAPE}.",
+        )
 
 
 def _thin(
@@ -122,11 +128,18 @@ def _rank(stats: dict[str, Array]) -> Iterator[Finding]:
 
 
 def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
-    if stats["other_mode"].any():
+    lp = stats["lp"][..., -1]
+    # No draw of such a chain is as high as the lowest of another's.
+    lower = np.flatnonzero(lp.max(axis=1) < lp.min(axis=1).max()) if lp.shape[1] >= 100 else ()
+    if stats["other_mode"].any() or len(lower):
         yield Finding(
             "other_mode",
-            "Warm-up found a separate mode that at least one chain does not visit.",
-            "Remove the symmetry that causes it, or use pm.sample_smc to weigh the modes.",
+            f"Chains {list(map(int, lower))} are in another mode, where the log-density is lower "
+            f"by up to {np.ptp(lp.mean(axis=1)):.0f}."
+            if len(lower)
+            else "Warm-up found a separate mode that at least one chain does not visit.",
+            "Start every chain in the mode that matters with initvals, remove the symmetry that "
+            "makes several, or use pm.sample_smc to weigh them.",
         )
     thin, n_draws = bool(summary.get("rank")), stats["capped"][..., 0].size
     if summary["divergences"] > thin * _THIN_DIVERGENCES * n_draws:
@@ -135,6 +148,14 @@ def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Findi
             f"{summary['divergences']} draws had a Hug that left its level set, or met a point "
             "where the density or its gradient is not finite.",
             f"Raise target_accept, give bounded variables a transform, or {_RESHAPE}.",
+        )
+    failing = (stats["n_failed"] > 0).any(axis=-1) & ~stats["diverging"].any(axis=-1)
+    if failing.mean() > _FAILING:
+        yield Finding(
+            "failures",
+            f"In {failing.sum()} draws, the model raised or was not finite where a Hop went. The "
+            "chains treat such points as impossible, and leave out any mass that they have.",
+            "Mend what fails there, or give the variables bounds that keep them from it.",
         )
     if summary["capped_draws"]:
         yield Finding(

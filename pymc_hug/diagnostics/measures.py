@@ -1,5 +1,6 @@
 """The figures that are read from a trace."""
 
+import math
 import warnings
 from typing import Any
 
@@ -41,11 +42,21 @@ def read_stats(idata: Any) -> dict[str, Array]:
     return stats
 
 
+def real_columns(values: np.ndarray) -> Array:
+    """(chain, draw, ...) values as (chain, draw, column), with two columns for a complex entry."""
+    columns = values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+    if np.iscomplexobj(columns):
+        columns = np.concatenate([columns.real, columns.imag], axis=2)
+    elif columns.dtype.kind in "iu":  # whose digits a float may not hold
+        columns = (columns - columns[:1, :1]).astype(np.int64)
+    return np.asarray(columns, float)
+
+
 def mixing(draws: dict[str, Array]) -> tuple[float, float, str]:
     """The least bulk or tail ESS, the largest R-hat, and the variable with that ESS."""
     least, largest, slowest = np.inf, 1.0, ""
     for name, values in draws.items():
-        columns = np.asarray(values, float).reshape(*values.shape[:2], -1)
+        columns = real_columns(values)
         columns = columns[..., np.ptp(columns, axis=(0, 1)) > 0]
         if columns.size == 0:
             continue

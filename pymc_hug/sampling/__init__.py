@@ -102,7 +102,8 @@ def sample(
     if others := [v.name for v in model.value_vars if step is None or v not in step.vars]:
         return hand_over(f"{others} need another step")
     rngs = get_random_generator(random_seed).spawn(chains)
-    points = preparation.initial_points(step, model, initvals, [r.integers(2**30) for r in rngs])
+    points = step._initial.for_chains(initvals, [r.integers(2**30) for r in rngs])
+    listed = initvals if isinstance(initvals, list | tuple) else [initvals] * chains
     try:
         transformed = options.get("include_transformed", False)
         outputs = preparation.outputs(step, model, points[0], var_names, transformed)
@@ -117,7 +118,10 @@ def sample(
             with twin.function.guard():
                 runners.append(
                     Runner(
-                        index, step._new_chain(twin, point, rng, tune != 0, _DRAW_COST), twin, rng
+                        index,
+                        step._new_chain(twin, point, rng, tune != 0, _DRAW_COST, listed[index]),
+                        twin,
+                        rng,
                     )
                 )
         longest = LONGEST_TUNING if tune is None else tune
@@ -140,11 +144,6 @@ def sample(
         f"Sampling {chains} chain{'s' * (chains > 1)} for {tuned:_d} tune and {drawn:_d} draw "
         f"iterations took {seconds:.1f} seconds."
     )
-    if team.restarted:
-        _log.warning(
-            f"Chains {sorted(set(team.restarted))} sat in a mode of negligible weight, and were "
-            "restarted from another chain's draws during warm-up."
-        )
     for runner in runners:
         step._report(runner.chain, frozen_now=True)
     idata = result.convert(record, tuned, drawn, seconds, model, options)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
+from pymc_hug.diagnostics.measures import real_columns
 from pymc_hug.kernels.jit import Array
 from pymc_hug.sampling.record import Arrays
 
@@ -23,19 +24,24 @@ _AMPLE_ESS, _SMALL_RHAT = 170, 1.006
 
 def check(values: Arrays, diverging: np.ndarray, model: Any) -> None:
     """Log what `pymc.sample` would. The arrays have the axes (chain, draw, ...)."""
-    names = [rv.name for rv in model.free_RVs if rv.name in values and values[rv.name].size]
-    if not names:
-        return
+    free = [rv.name for rv in model.free_RVs]
+    names = free if values.keys() >= set(free) else list(values)
     chains, draws = diverging.shape
-    worst = np.empty((chains, draws, 0))
+    worst, rhat, ess = np.empty((chains, draws, 0)), np.ones(1), np.zeros(1)
     for columns in _chunks([values[name] for name in names]):
-        columns = np.concatenate([worst, columns], axis=2)
+        # A deterministic may be constant, but a free variable that is has been stuck.
+        varying = (columns != columns[:1, :1]).any(axis=(0, 1)) | (names is free)
+        if not varying.any():
+            continue
+        columns = np.concatenate([worst, columns[..., varying]], axis=2)
         rhat, ess = _screen(columns)
         worst = columns[..., np.unique([*np.argsort(-rhat)[:2], *np.argsort(ess)[:2]])]
     if chains >= 4 and not diverging.any() and rhat.max() < _SMALL_RHAT and ess.min() > _AMPLE_ESS:
         return
+    if not worst.size:
+        worst = np.zeros((chains, draws, 1))
     groups = {
-        "posterior": xr.Dataset({names[0]: (("chain", "draw", "entry"), worst)}),
+        "posterior": xr.Dataset({free[0]: (("chain", "draw", "entry"), worst)}),
         "sample_stats": xr.Dataset({"diverging": (("chain", "draw"), diverging)}),
     }
     old = az.__version__ < "1"
@@ -45,7 +51,7 @@ def check(values: Arrays, diverging: np.ndarray, model: Any) -> None:
 
 def _chunks(arrays: list[np.ndarray]) -> Iterator[Array]:
     for array in arrays:
-        columns = array.reshape(*array.shape[:2], -1)
+        columns = real_columns(array)
         width = max(1, _NUMBERS // (array.shape[0] * array.shape[1]))
         for first in range(0, columns.shape[2], width):
             yield columns[..., first : first + width]

@@ -1,33 +1,14 @@
 """What `sample` compiles besides the step's own function, kept for as long as the step lives."""
 
-from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.util import is_transformed_name
 
-from pymc_hug.compilation.density import Point
-from pymc_hug.compilation.internals import LOCK
+from pymc_hug.compilation.initial import Point
 from pymc_hug.compilation.outputs import Outputs
 
 _KEPT: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
-
-
-def initial_points(step: Any, model: Any, initvals: Any, seeds: Sequence[int]) -> list[Point]:
-    kept, chains = _KEPT.setdefault(step, {}), len(seeds)
-    strategies = list(model.rvs_to_initial_values.values())
-    key = ("start", *map(id, strategies))
-    if initvals is not None or key not in kept:
-        with LOCK:
-            options: Any = {"overrides": initvals, "jitter_rvs": set(), "chains": chains}
-            functions = make_initial_point_fns_per_chain(model=model, **options)
-        if initvals is None:
-            kept[key] = functions[0], strategies  # An id is unique only while its object lives.
-    else:
-        functions = [kept[key][0]] * chains
-    with LOCK:
-        return [function(seed) for function, seed in zip(functions, seeds, strict=True)]
 
 
 def outputs(step: Any, model: Any, point: Point, var_names: Any, transformed: bool) -> Outputs:

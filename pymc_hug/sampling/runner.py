@@ -48,7 +48,6 @@ class Runner:
 class Team:
     def __init__(self, runners: Sequence[Runner], record: Record, cores: int) -> None:
         self._runners, self._record, self._cores = runners, record, cores
-        self.restarted: list[int] = []
         self.tune = 0
 
     def run(self, tune: int | None, draws: int, watch: Callable[[], None]) -> None:
@@ -63,7 +62,7 @@ class Team:
         warmups: Any = [runner.chain.warmup for runner in self._runners]
         while True:
             walkers = [runner.chain.walker(runner.target, runner.rng) for runner in self._runners]
-            self.restarted += confer(warmups, walkers)
+            confer(warmups, walkers)
             for runner in self._runners:
                 if runner.tuned:
                     counts = Info(*take_counts(runner.target))

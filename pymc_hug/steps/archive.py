@@ -68,12 +68,18 @@ class Archive:
             with suppress(OSError):
                 self._folder.mkdir(mode=0o700, exist_ok=True)
                 try:
-                    (self._folder / hashlib.sha256(message.encode()).hexdigest()).touch(
-                        exist_ok=False
-                    )
+                    self._marker(message).touch(exist_ok=False)
                 except FileExistsError:
                     return False
         return fresh
+
+    def has_heard(self, message: str) -> bool:
+        """Whether any chain has asked `is_news` about `message`."""
+        return message in self._told or bool(self._folder and self._marker(message).exists())
+
+    def _marker(self, message: str) -> Path:
+        assert self._folder
+        return self._folder / hashlib.sha256(message.encode()).hexdigest()
 
     def get(self, number: int) -> Tuned | None:
         self._collect()

@@ -20,7 +20,8 @@ from pymc_hug.chain.chain import Chain, take_counts
 from pymc_hug.chain.start import start
 from pymc_hug.chain.statistics import STATS
 from pymc_hug.compilation.constraints import Residual
-from pymc_hug.compilation.density import Density, Point
+from pymc_hug.compilation.density import Density
+from pymc_hug.compilation.initial import InitialPoints, Point
 from pymc_hug.compilation.internals import LOCK, BlockedStep, StepMethodState, get_random_generator
 from pymc_hug.kernels import loading
 from pymc_hug.kernels.tape import run_tape
@@ -33,6 +34,11 @@ _log = logging.getLogger("pymc")  # so that it is as quiet as the rest of a run
 _BLOB = (
     "ManifoldHug found no thin manifold to follow: the posterior is a blob. It is using the moves "
     "of HugHop, which would get there sooner."
+)
+_TUNED = "tuned"
+_UNTUNED = (
+    "With tune=0 this {name} runs untuned: a step keeps no tuning from one run to the next. To go "
+    "on with that of an earlier result, build a new step with {name}(**step.tuned(idata))."
 )
 _PROGRESS = {
     "divergences": ("Divergences", ""),
@@ -82,11 +88,11 @@ class HugStep(BlockedStep):
         self.vars = arguments.continuous_variables(type(self).__name__, variables, model)
         self._constraints = self._find_constraints(request)
         self._compile_kwargs, self._archive = compile_kwargs, Archive()
-        self.rng = get_random_generator(rng)
+        self.rng, self._initial = get_random_generator(rng), InitialPoints(model)
         self.reset_tuning()
 
         with loading.in_background(thin=bool(self._constraints)):
-            point = initial_point or model.initial_point()
+            point = initial_point or self._initial.default()
             self._request = request
             d = sum(np.size(point[variable.name]) for variable in self.vars)
             if d == 1 and request.n_hops == 0:
@@ -110,7 +116,10 @@ class HugStep(BlockedStep):
 
     def _target_at(self, point: Point) -> Density:
         """The target with the present data, checked against the settings."""
-        if not self._density.fits(point):  # pm.set_data has resized a variable
+        if not self._density.is_of(self._model):  # A term has been added.
+            self._constraints = self._find_constraints(self._request)
+            self._density = self._compile(point)
+        elif not self._density.fits(point):  # pm.set_data has resized a variable.
             self._density = self._compile(point)
         density = self._density
         density.refresh(point, force=True)
@@ -122,10 +131,28 @@ class HugStep(BlockedStep):
         return density
 
     def _new_chain(
-        self, target: Density, point: Point, rng: Any, tune: bool, draw_cost: float = 0.0
+        self,
+        target: Density,
+        point: Point,
+        rng: Any,
+        tune: bool,
+        draw_cost: float = 0.0,
+        initvals: Any = None,
     ) -> Chain:
         request, x = self._sized_request._replace(draw_cost=draw_cost), target.flatten(point)
-        return Chain(*start(type(self).__name__, request, target, x, rng, tune))
+        name = type(self).__name__
+        if tune:
+            self._archive.is_news(_TUNED)
+        elif request.is_open and self._archive.has_heard(_TUNED):
+            warnings.warn(_UNTUNED.format(name=name), stacklevel=3)
+        chosen, (names, sizes) = (
+            self._initial.chosen(point, initvals),
+            zip(*target.variables, strict=True),
+        )
+        given = np.repeat([each in chosen for each in names], sizes)
+        chain = Chain(*start(name, request, target, x, given, rng, tune))
+        target.check_indices(target.update(point, chain.where(target)))
+        return chain
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw from `point`. Called by `pymc.sample`."""

@@ -14,7 +14,7 @@ from scipy import stats
 
 import pymc_hug
 from benchmarks import necks, targets
-from pymc_hug import HugHop, ManifoldHug, diagnose
+from pymc_hug import HugHop, ManifoldHug
 from pymc_hug.chain.chain import Chain
 from tests.helpers import PythonOp, assert_mean, assert_moments, sample_in_threads
 
@@ -29,17 +29,6 @@ def test_one_seed_gives_the_same_draws_on_any_number_of_cores(thin, monkeypatch)
         for group, name in (("posterior", "t" if thin else "x"), ("sample_stats", "n_steps")):
             np.testing.assert_array_equal(other[group][name], runs[0][group][name])
     assert len(np.unique(runs[0].sample_stats["lp"][:, 0])) == 4
-
-
-@pytest.mark.parametrize(("weight", "restarted"), [(0.2, False), (1e-30, True)])
-@pytest.mark.filterwarnings("ignore:A HugHop chain")
-def test_chains_stay_in_their_modes_unless_one_has_no_weight(weight, restarted, caplog):
-    with pm.Model():
-        pm.NormalMixture("x", [1 - weight, weight], [0, 60], [1, 1])
-        idata = sample_in_threads(HugHop(), initvals=[{"x": x} for x in (0.0, 0.0, 0.0, 60.0)])
-    assert_moments(idata.posterior["x"][3:], 0 if restarted else 60, 1)
-    assert ("Chains [3] sat in a mode of negligible weight" in caplog.text) == restarted
-    assert diagnose(idata).ok == restarted
 
 
 def after_some_draws(monkeypatch, action):
