@@ -9,12 +9,10 @@ import argparse
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -23,7 +21,7 @@ from scipy import stats
 
 from benchmarks import ranks, scores
 from pymc_hug import HugHop, ManifoldHug
-from pymc_hug.maps.builder import Builder
+from tests.helpers import determinant_dropped
 
 KEPT, THIN, BATCH = 24, 6, 50
 BROKEN = "determinant dropped"
@@ -57,19 +55,6 @@ def inverse() -> ManifoldHug:
 
 
 CASES = [hierarchy, walk, inverse]
-
-
-@contextmanager
-def determinant_dropped() -> Iterator[None]:
-    """Maps that are made meanwhile report a constant in place of their log-determinant."""
-    finish = Builder.finish
-
-    def broken(builder, forward, inverse):
-        zero = builder.constant(0.0)
-        return finish(builder, np.append(zero, forward[1:]), np.append(zero, inverse[1:]))
-
-    with mock.patch.object(Builder, "finish", broken):
-        yield
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import scores, targets
 from pymc_hug import HugHop
 from pymc_hug.kernels.cycles import cycle_cost, run
-from pymc_hug.kernels.pointer import call_rows
+from pymc_hug.runtime.pointer import call_rows
 
 
 def row(target) -> list:

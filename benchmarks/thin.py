@@ -13,6 +13,7 @@ import pymc as pm
 from benchmarks import constrained_hmc, samplers, scores, targets, timing
 from benchmarks.speed_report import LEAST_ESS, Results, per_second
 from pymc_hug import ManifoldHug, diagnose
+from tests import models
 
 # A function of the draws, its mean as sigma goes to zero, and half the last digit given.
 KNOWN = {
@@ -90,7 +91,7 @@ def speed(seeds: range, output: Path) -> None:
 def beside_mici(seeds: range, output: Path) -> None:
     """Mici samples the limit σ = 0, and its warm-up is not timed."""
     rows = []
-    for target in (targets.curve, targets.linkage):
+    for target in (models.curve, targets.linkage):
         model, theirs = target(1e-4), np.divide(*constrained_hmc.run(target.__name__, seeds[0]))
         run = samplers.in_threads(model, 1, "ManifoldHug")
         run(0, tune=60, draws=10)
@@ -104,7 +105,7 @@ def growth(seeds: range, output: Path) -> None:
     sigmas, ax, rows = 10.0 ** -np.arange(1, 7), plt.subplots(layout="constrained")[1], []
     for order in (2, 4):
         costs = []
-        for model in map(targets.curve, sigmas):
+        for model in map(models.curve, sigmas):
             step = ManifoldHug(model=model, order=order, rank=1, max_evals=100_000)
             score = samplers.score(scores.sample_in_threads(step, seeds[0]), ["t"])
             costs.append(score["gradients"] / score["ess"] if score["ess"] > LEAST_ESS else np.nan)

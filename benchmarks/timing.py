@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import applied, references, samplers, scores, targets
+from tests import models
 
 Row = dict[str, Any]
 BY_HAND = "by hand"  # nutpie, on the non-centred form of the model
@@ -29,7 +30,9 @@ def read(path: Path) -> list[Row]:
 def build(target: str) -> Any:
     """The model for a name and any arguments, such as ``ridge 1e-3``."""
     name, *arguments = target.split()
-    return (getattr(targets, name, None) or getattr(applied, name))(*map(json.loads, arguments))
+    return (getattr(targets, name, None) or getattr(applied, name, None) or getattr(models, name))(
+        *map(json.loads, arguments)
+    )
 
 
 def _missing(path: Path, target: str, names: list[str], seeds: int) -> list[tuple[int, str]]:

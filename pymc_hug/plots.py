@@ -3,13 +3,17 @@
 Each function draws on the axes that it is given, or on new ones, and returns them.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_hug.diagnostics.measures import read_stats
+from pymc_hug.diagnostics.measures import Result, read_stats
 from pymc_hug.manifold import Constraint, Convergence, Ellipse, Solution, Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = [
     "plot_bounces",
@@ -32,7 +36,7 @@ def _axes(given: Any, columns: int = 1, **options: Any) -> Any:
     return plt.subplots(1, columns, layout="constrained", **options)[1]
 
 
-def _contours(ax: Any, c: Constraint, points: np.ndarray, margin: float) -> None:
+def _contours(ax: "Axes", c: Constraint, points: np.ndarray, margin: float) -> None:
     """The level curves through `points`, within the present limits widened by `margin`."""
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
     limits += margin * np.ptp(limits, axis=1).max() * np.array([-1, 1])
@@ -58,9 +62,15 @@ def _contours(ax: Any, c: Constraint, points: np.ndarray, margin: float) -> None
 
 
 def plot_trajectory(
-    path: Trajectory | Solution, c: Constraint | None = None, ax: Any = None
-) -> Any:
-    """One path, in its first two or three coordinates. In the plane, `c` adds the level curve."""
+    path: Trajectory | Solution, c: Constraint | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """One path, in its first two or three coordinates. In the plane, `c` adds the level curve.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     if path.x.ndim != 2:
         raise ValueError("plot_trajectory takes one path, not a batch.")
     n = path.x.shape[1]
@@ -74,8 +84,14 @@ def plot_trajectory(
     return ax
 
 
-def plot_bounces(path: Trajectory, c: Constraint, ax: Any = None) -> Any:
-    """A few numbered steps in the plane, with the level curves of the start and first bounce."""
+def plot_bounces(path: Trajectory, c: Constraint, ax: "Axes | None" = None) -> "Axes":
+    """A few numbered steps in the plane, with the level curves of the start and first bounce.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     if path.x.shape[1:] != (2,) or len(path.midpoints) != len(path.x) - 1:
         raise ValueError("plot_bounces takes one trajectory of order 2 in the plane.")
     ax = _axes(ax)
@@ -93,8 +109,14 @@ def plot_bounces(path: Trajectory, c: Constraint, ax: Any = None) -> Any:
     return ax
 
 
-def plot_convergence(result: Convergence, ax: Any = None) -> Any:
-    """Global and local errors against the step size, with their fitted orders."""
+def plot_convergence(result: Convergence, ax: "Axes | None" = None) -> "Axes":
+    """Global and local errors against the step size, with their fitted orders.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     ax = _axes(ax)
     for name in ("x_error", "v_error", "one_step", "two_step"):
         label = f"{name}: order {result.orders[name]:.2f}"
@@ -107,8 +129,14 @@ def plot_convergence(result: Convergence, ax: Any = None) -> Any:
     return ax
 
 
-def plot_phase_portrait(ellipse: Ellipse, ax: Any = None) -> Any:
-    """Orbits of the reduced system, with its separatrices and equilibria."""
+def plot_phase_portrait(ellipse: Ellipse, ax: "Axes | None" = None) -> "Axes":
+    """Orbits of the reduced system, with its separatrices and equilibria.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     ax = _axes(ax)
     angle, speed = np.linspace(-np.pi, np.pi, 401), ellipse.speed
     momentum, boundary = np.linspace(-speed, speed, 201)[:, None], ellipse.separatrix(angle)
@@ -126,16 +154,30 @@ def plot_phase_portrait(ellipse: Ellipse, ax: Any = None) -> Any:
     return ax
 
 
-def plot_reach(normal_fraction: ArrayLike, batch: Trajectory, ax: Any = None) -> Any:
-    """How far each trajectory of a batch got, against its first normal fraction."""
+def plot_reach(normal_fraction: ArrayLike, batch: Trajectory, ax: "Axes | None" = None) -> "Axes":
+    """How far each trajectory of a batch got, against its first normal fraction.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     ax = _axes(ax)
     ax.scatter(normal_fraction, batch.max_distance, s=2, linewidths=0, rasterized=True)
     ax.set(xlabel=r"$\|v_\perp(0)\|$", ylabel="largest distance from the start")
     return ax
 
 
-def plot_reach_ecdf(batch: Trajectory, ax: Any = None, label: str | None = None) -> Any:
-    """The distribution of how far a batch got, as a share of its furthest."""
+def plot_reach_ecdf(
+    batch: Trajectory, ax: "Axes | None" = None, label: str | None = None
+) -> "Axes":
+    """The distribution of how far a batch got, as a share of its furthest.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     ax = _axes(ax)
     ax.ecdf(np.ravel(batch.max_distance) / np.max(batch.max_distance), label=label)
     ax.set(xlabel="distance over the furthest", ylabel="share of trajectories")
@@ -144,8 +186,14 @@ def plot_reach_ecdf(batch: Trajectory, ax: Any = None, label: str | None = None)
     return ax
 
 
-def plot_diagnostics(idata: Any, axes: Any = None) -> Any:
-    """Three panels: the `lp` trace, level error against `lp`, and folding by normal fraction."""
+def plot_diagnostics(idata: Result, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
+    """Three panels: the `lp` trace, level error against `lp`, and folding by normal fraction.
+
+    Returns
+    -------
+    sequence of Axes
+        The three panels.
+    """
     stats = read_stats(idata)
     axes = _axes(axes, 3, figsize=(12, 3.3))
     trace, error, folding = np.ravel(axes)

@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -17,7 +19,8 @@ from pytensor.graph.op import Op
 
 import pymc_hug
 from pymc_hug import HugHop, ManifoldHug
-from pymc_hug.kernels.cycles import Position
+from pymc_hug.core.state import Position
+from pymc_hug.reparam.builder import Builder
 
 ROOT = Path(__file__).parents[1]
 LIMIT = 4.5  # Monte Carlo standard errors; a correct sampler passes it 7 times in a million
@@ -91,6 +94,10 @@ def largest_shift(target, move, n):
     return np.abs(errors).max(), change.any(axis=1).mean()
 
 
+def target_of(step):
+    return step.sampler.target(step.sampler.model.initial_point())
+
+
 def advance(step, point, n):
     """Drive a step by hand. Returns the last point, and the points and statistics by name."""
     rows = []
@@ -132,7 +139,7 @@ def assert_agrees_with_pymc(model, seed=0):
     """At random points the values are PyMC's. At extreme ones, no mass is lost or made."""
     rng, point = np.random.default_rng(seed), model.initial_point()
     step = HugHop(model=model)
-    density = step._density
+    density, target = step.sampler.density, step.sampler.target(point)
     mode = pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion", "inplace")
     theirs = model.compile_fn([model.logp(), model.dlogp(step.vars)], mode=mode, point_fn=True)
     start, compared = density.flatten(point), 0
@@ -146,7 +153,7 @@ def assert_agrees_with_pymc(model, seed=0):
 
     for size in (*[0.3, 1.0] * 4, *[4.0, 12.0, 40.0, 700.0] * 3):
         x = start + size * rng.normal(size=start.size) * (rng.random(start.size) < 0.7)
-        ours, expected = np.resize(density.evaluate(x), 1 + x.size), reference(x)
+        ours, expected = np.resize(target.evaluate(x), 1 + x.size), reference(x)
         if expected[0] == -np.inf:
             assert not ours[0] > -1e3
         elif size <= 1 and np.isfinite(expected).all():
@@ -169,3 +176,16 @@ def assert_shares(uniform, levels=(0.005, 0.025, 0.5)):
     assert ess.min() > 400
     errors = (below.mean(axis=(0, 1)) - levels) / np.sqrt(levels * (1 - levels) / ess)
     assert np.abs(errors).max() < LIMIT
+
+
+@contextmanager
+def determinant_dropped():
+    """Bijectors that are made meanwhile report a constant in place of their log-determinant."""
+    finish = Builder.finish
+
+    def broken(builder, forward, inverse):
+        zero = builder.constant(0.0)
+        return finish(builder, np.append(zero, forward[1:]), np.append(zero, inverse[1:]))
+
+    with mock.patch.object(Builder, "finish", broken):
+        yield

@@ -128,3 +128,15 @@ def verdict(idata, model, exact):
     draws = _columns([idata.posterior[rv.name].values for rv in model.free_RVs], 2)
     error = largest_error(draws, exact)
     return error < LIMIT, error, [finding.name for finding in diagnose(idata).findings]
+
+
+def judge(idata, cdf):
+    """Whether "x" is right by its distribution function, if it has one, and the findings."""
+    findings = [finding.name for finding in diagnose(idata).findings]
+    if cdf is None:
+        return False, findings
+    uniform = cdf(_columns([idata.posterior["x"].values], 2))
+    exact = np.broadcast_to(
+        np.linspace(0, 1, EXACT_DRAWS)[:, None], (EXACT_DRAWS, uniform.shape[2])
+    )
+    return largest_error(uniform, exact) < LIMIT, findings

@@ -9,10 +9,11 @@ import pytest
 import xarray as xr
 from scipy import signal, stats
 
-from benchmarks import pathologies, scores
 from pymc_hug import HugHop, diagnose
 from pymc_hug.plots import plot_diagnostics
-from tests.helpers import assert_moments, sample
+from tests import models
+from tests.helpers import assert_moments, sample, sample_in_threads
+from tests.oracle import judge
 
 Y = np.array([0.3, -1.2, 0.8, 2.0, 0.1, 0.6])
 
@@ -118,19 +119,19 @@ def test_one_chain(healthy, chains, draws, ok):
 @pytest.mark.parametrize(
     ("case", "options", "finding"),
     [
-        (pathologies.centred_schools, {"reparameterize": "none"}, "funnel"),
-        (pathologies.gamma_poisson, {}, None),
-        (pathologies.cauchy, {}, None),
-        (pathologies.mixture, {}, "other_mode"),
-        (pathologies.improper, {}, "convergence"),
+        (models.centred_schools, {"reparameterize": "none"}, "funnel"),
+        (models.gamma_poisson, {}, None),
+        (models.cauchy, {}, None),
+        (models.mixture, {}, "other_mode"),
+        (models.improper, {}, "convergence"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
 def test_a_hard_posterior_is_right_or_flagged(case, options, finding):
     model, cdf = case()
     step = HugHop(model=model, **options)
-    for run in scores.ENTRIES.values():
-        right, findings = pathologies.judge(run(step, 1, model=model), cdf)
+    for run, tune in ((sample, {"tune": 1000}), (sample_in_threads, {})):
+        right, findings = judge(run(step, model=model, chains=4, **tune), cdf)
         assert finding in findings if finding else right or findings
 
 

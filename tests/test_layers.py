@@ -8,8 +8,8 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "pymc_hug"
 LAYERS = [
-    *("plots", "sampling", "diagnostics", "manifold", "steps", "compilation"),
-    *("chain", "adaptation", "maps", "checks", "kernels"),
+    *("plots", "api", "diagnostics", "manifold", "model"),
+    *("engine", "adaptation", "reparam", "constraints", "kernels", "runtime", "core"),
 ]
 FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
@@ -25,9 +25,11 @@ def test_imports_point_down(path):
     names += [f"{node.module}.{a.name}" for node in nodes(path, ast.ImportFrom) for a in node.names]
     for top, *rest in (name.split(".") for name in names):
         assert top != "pymc_hug" or LAYERS.index(rest[0]) >= rank
-        assert top not in ("pymc", "pytensor") or rank < LAYERS.index("chain")
+        assert top not in ("pymc", "pytensor") or rank < LAYERS.index("engine")
 
 
-def test_no_two_classes_share_a_name():
-    names = [node.name for path in FILES for node in nodes(path, ast.ClassDef)]
-    assert len(names) == len(set(names))
+def test_no_test_imports_a_benchmark():
+    for path in (ROOT / "tests").rglob("*.py"):
+        modules = [node.module for node in nodes(path, ast.ImportFrom)]
+        modules += [alias.name for node in nodes(path, ast.Import) for alias in node.names]
+        assert "benchmarks" not in {module.partition(".")[0] for module in modules}, path

@@ -4,10 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.metric_fit import jump_ratio
 
-_WATCHED = 48
-_APART = 0.5  # deviations
+STILL = 1e-9  # A normal score that varies less is constant.
+_WATCHED = 48  # coordinates; ranking more would take longer than drawing them
+_NOISE = 1.5  # standard errors, within which a correlation is lost
 
 
 def unwrapped(draws: Array, periods: Array) -> Array:
@@ -35,12 +37,6 @@ def features(draws: Array) -> Array:
     return both.T
 
 
-def jump_ratio(draws: Array) -> Array:
-    """1 - ρ at lag one, for each column; zero for one that is constant."""
-    jumps = np.mean(np.diff(draws, axis=0) ** 2, axis=0)
-    return jumps / np.maximum(2 * np.var(draws, axis=0), 1e-300)
-
-
 def slowest(draws: Array) -> NDArray[np.intp]:
     """The columns that are worth watching. Choosing them on old draws keeps luck out of it."""
     if draws.shape[1] <= _WATCHED:
@@ -57,25 +53,16 @@ def autocorrelation_time(series: Array) -> Array:
     """
     series = series.reshape(-1, *series.shape[-2:])
     n, total = series.shape[1], series.shape[0] * series.shape[1]
-    # Chains that differ show slow mixing that none shows alone. But they may be in different modes,
-    # which no number of cycles would join, so only a part of the difference counts.
-    means = series.mean(axis=1, keepdims=True)
-    limit = _APART * series.std(axis=1, keepdims=True)
-    centred = series - means + np.clip(means - means.mean(axis=0), -limit, limit)
+    # Chains may be in different modes, which no number of cycles would join.
+    centred = series - series.mean(axis=1, keepdims=True)
     spectrum = np.fft.rfft(centred, 2 * n, axis=1)
     covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), axis=0)[: n // 2]
-    moving = covariance[0] > 1e-9
+    moving = covariance[0] > STILL
     rho = covariance[1:] / np.where(moving, covariance[0], 1.0)
-    counted = np.logical_and.accumulate(rho > 1.5 / np.sqrt(total), axis=0)
+    counted = np.logical_and.accumulate(rho > _NOISE / np.sqrt(total), axis=0)
     first = np.clip(rho[0], 0.0, 1 - 1 / n)
     summed = 1 + 2 * np.sum(rho * counted, axis=0)
     return np.where(moving, np.maximum(summed, (1 + first) / (1 - first)), n)
-
-
-def longest(times: Array, n: int) -> float:
-    """The largest of many estimates from `n` draws, less what noise alone would add to it."""
-    noise = min(0.8, np.sqrt(np.log(times.size) / n))
-    return max(1.0, times.max() * (1 - noise) / (1 + noise))
 
 
 def time_in_cycles(time: float, n_cycles: float) -> float:

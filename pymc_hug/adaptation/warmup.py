@@ -1,23 +1,24 @@
 """One chain's way through the schedule, which may be stopped after any draw."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.adaptation import schedule, views
-from pymc_hug.adaptation.regimes import Free, Regime
-from pymc_hug.adaptation.request import Request
-from pymc_hug.adaptation.stages.base import Context
-from pymc_hug.adaptation.target import Target
-from pymc_hug.adaptation.tuning import Choice, Frozen, Tuning
-from pymc_hug.adaptation.window import Draws, Window, capacity
+from pymc_hug.adaptation import initialisers, modes, schedule
+from pymc_hug.adaptation.adapters import length, order, step_size
+from pymc_hug.adaptation.initialisers import Initialiser, Start
+from pymc_hug.adaptation.settings import Frozen, Trial, frozen, kernel_of, settings_of
+from pymc_hug.adaptation.tuning import Problem, first_tuning, step_sizes_from
+from pymc_hug.adaptation.window import Batch, Recorder, capacity
+from pymc_hug.constraints.projected_model import ProjectedModel
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.request import Request
+from pymc_hug.core.state import Block, Kernel, Position
+from pymc_hug.core.target import Target
 from pymc_hug.kernels import cycles, layout
-from pymc_hug.kernels.cycles import Block, Kernel, Position
-from pymc_hug.kernels.jit import Array
-from pymc_hug.kernels.pointer import CALLS
+from pymc_hug.runtime.pointer import CALLS
 
-_PATH = 12  # cycles of a draw that a stage can look at
+_PATH = 12  # cycles of a batch whose positions are recorded; ranking more costs more than it tells
 
 
 class Walker(NamedTuple):
@@ -28,103 +29,101 @@ class Walker(NamedTuple):
     rng: np.random.Generator
 
 
-class Plan(NamedTuple):
-    """A block in the making."""
+class _Plan(NamedTuple):
+    """A batch in the making."""
 
     kernel: Kernel
-    choice: Choice | None
+    trial: Trial | None
     end: int
     parts: list[Block]
 
 
 class Warmup:
-    """Tuning from the walker's position. `origin` is where it stood before dispersal."""
+    """Tuning from the walker's position.
+
+    Attributes
+    ----------
+    settled
+        Whether its last window was one after which warm-up may end.
+    """
 
     def __init__(
-        self, request: Request, regime: Regime, walker: Walker, origin: Array, given: Array
+        self, request: Request, constraints: ProjectedModel | None, start: Start, walker: Walker
     ) -> None:
-        self._given = given  # the coordinates whose start the user chose
-        self.draw, self._company = 0, (0, 1)
-        self.settled = False  # whether the last long window changed little
-        self._enter(request, regime, walker, origin)
+        self.request, self.start, self.modes = request, start, modes.Watch(start.x)
+        self.draw, self.settled, self._n_chains = 0, False, 1
+        self._begin(constraints, walker)
 
-    def _enter(self, request: Request, regime: Regime, walker: Walker, origin: Array) -> None:
-        self.tuning = Tuning(request, regime, origin, walker.target)
-        self._stages = [
-            (stage(), phases.split())
-            for stage, regimes, phases in schedule.STAGES
-            if regime.name in regimes.split()
-        ]
-        rows = capacity(regime.d)
-        self.window = Window(max(rows, 2 * regime.d) if request.metric_kind == "dense" else rows)
-        self._phases: list[schedule.Phase] = []
-        self._plan: Plan | None = None
-        walker.target.follow(views.NOTHING)
-        self._approach = (
-            regime.approach(walker.position, origin, self._given)
-            if request.init == "auto"
-            else None
-        )
-        if not self._approach:
-            self._land(walker)
+    def problem(self, target: Target) -> Problem:
+        return Problem(self.request, target, self.constraints)
 
-    def _land(self, walker: Walker) -> None:
-        """End the approach, wherever it has got to."""
-        tuning, approach, self._approach = self.tuning, self._approach, None
-        footing = tuning.regime.footing(walker.target, walker.position.x, approach)
-        tuning.metric, tuning.rough = (
-            footing.metric,
-            not approach or tuning.regime.rough_after_approach,
+    def _begin(self, constraints: ProjectedModel | None, walker: Walker) -> None:
+        self.constraints = constraints
+        self.tuning = first_tuning(problem := self.problem(walker.target))
+        self.phases: list[schedule.Phase] = []
+        self._plan: _Plan | None = None
+        self._lengths, self._n_batches = list[int](), 0
+        self._new_recorder(problem.d)
+        self._initialiser: Initialiser | None = None
+        if self.request.init == "auto":
+            self._initialiser = initialisers.choose(problem, walker.position, self.start)
+        else:
+            self._end_initialiser(walker)
+
+    def _new_recorder(self, d: int) -> None:
+        dense = self.request.metric_kind == "dense"
+        self.recorder = Recorder(max(capacity(d), 2 * d) if dense else capacity(d))
+
+    def _end_initialiser(self, walker: Walker) -> None:
+        """Wherever it has got to."""
+        initialiser, self._initialiser = self._initialiser, None
+        self.tuning, self.constraints = initialisers.first_settings(
+            self.tuning, self.problem(walker.target), walker.position, initialiser
         )
-        tuning.begin(footing.step_size)
-        if footing.view.rank:
-            self._context(walker).follow(footing.view, footing.noise)
         self._give_up_constraints(walker)
 
     def _give_up_constraints(self, walker: Walker) -> None:
         """If there are none left to follow, the posterior is a blob."""
-        tuning = self.tuning
-        if tuning.regime.name == "thin" and not tuning.view.rank:
-            self._enter(
-                tuning.request, Free(tuning.request, tuning.regime.d), walker, tuning.origin
-            )
-            self.tuning.highest = tuning.highest
+        if self.constraints and not self.tuning.projection.rank:
+            self._begin(None, walker)
 
     @property
     def due(self) -> bool:
-        """Whether the phase or the approach is over, so that `learn` must come next."""
-        return not self._approach and (not self._phases or self.draw >= self._phases[0].end)
+        """Whether the phase or the initialiser is over, so that adaptation must come next."""
+        return not self._initialiser and (not self.phases or self.draw >= self.phases[0].end)
 
-    @property
-    def phase(self) -> schedule.Phase | None:
-        return self._phases[0] if self._phases else None
-
-    def see(self, x: Array, lp: Array) -> None:
-        """Note rows that the chain has passed, as the model has them."""
-        if lp[best := np.argmax(lp)] > self.tuning.highest[1]:
-            self.tuning.highest = x[best].copy(), lp[best]
+    def next_phase(self, walker: Walker, start: int, n_chains: int) -> None:
+        """A new window is counted from draw `start`, the last that any of the chains has made."""
+        problem, ended = self.problem(walker.target), self.phases[:1]
+        long_enough = self.draw >= problem.regime.least_warm_up
+        self.settled = long_enough and any(phase.name == "measure" for phase in ended)
+        if not self.phases[1:]:
+            self._new_recorder(problem.d)
+        self.phases, self._n_chains = self.phases[1:] or schedule.phases(start), n_chains
+        self._lengths = length.candidates(self.tuning, problem)
+        self._give_up_constraints(walker)
 
     def freeze(self, walker: Walker) -> Frozen:
         """What to sample with if tuning ends now."""
-        while self._approach:
-            self._land(walker)
-        settling = self._phases and self._phases[0].is_settling(self.draw)
-        return (settling and self.tuning.fallback) or self.tuning.frozen()
+        while self._initialiser:
+            self._end_initialiser(walker)
+        return frozen(self.tuning, self.problem(walker.target))
 
     def advance(self, walker: Walker, most: int, moved: bool) -> Block:
         """Make up to `most` draws. `moved` says that another step has changed the target."""
-        (target, position, rng), tuning = walker, self.tuning
-        budget = tuning.request.budget + 1 - int(target.handle[CALLS])
-        if approach := self._approach:
+        (target, position, rng), problem = walker, self.problem(walker.target)
+        bound = target.bind(self.tuning.projection, self.tuning.bijector)
+        budget = self.request.budget + 1 - int(target.counters[CALLS])
+        if initialiser := self._initialiser:
             self.draw += 1
-            rate = approach.advance(target, position, rng, budget)
-            tuning.begin(approach.step_size)
-            block = cycles.at_rest(position, tuning.settings(True)[0], rate)
-            if approach.done:
-                self._land(walker)
+            rate = initialiser.advance(bound, position, rng, budget)
+            self.tuning = self.tuning._replace(step_sizes=step_sizes_from(initialiser.step_size))
+            block = cycles.at_rest(position, settings_of(self.tuning, problem), rate)
+            if initialiser.done:
+                self._end_initialiser(walker)
             return block
 
-        plan = self._plan = self._plan or self._new_plan(walker, budget, moved)
+        plan = self._plan = self._plan or self._new_plan(problem, budget, moved)
         n_draws, n_cycles = min(most, plan.end - self.draw), plan.kernel.settings.n_cycles
         self.draw += n_draws
         if n_cycles == 0:
@@ -132,64 +131,47 @@ class Warmup:
             return cycles.at_rest(position, plan.kernel.settings)
         # A path with gaps would not join up.
         steps = n_draws * n_cycles if n_cycles <= _PATH else _PATH * (not plan.parts)
-        wanted = moved or (plan.choice and not plan.choice.order)
-        n_values = layout.size(tuning.regime.d, tuning.view.rank)
-        part = cycles.run(
-            target.handle, position, plan.kernel, rng, n_draws, n_values, 1 + steps if wanted else 0
-        )
+        n_path = 1 + steps if moved or (plan.trial and plan.trial.n_bounces) else 0
+        n_values = layout.size(problem.d, self.tuning.projection.rank)
+        part = cycles.run(bound.handle, position, plan.kernel, rng, n_draws, n_values, n_path)
         plan.parts.append(part)
         if self.draw == plan.end:
-            block, self._plan = Block.joined(plan.parts), None
-            self.window.add(block.x, block.values[:, : layout.size(tuning.regime.d, 0)])
-            at = self._context(walker)._replace(
-                choice=plan.choice, moved=moved and len(block.x) == 1
-            )
-            for stage, _ in self._stages:
-                stage.observe(at, block)
+            self._plan = None
+            self._record(Block.joined(plan.parts), plan.trial, moved, problem)
         return part
 
-    def _new_plan(self, walker: Walker, budget: int, moved: bool) -> Plan:
-        tuning, at, phase = self.tuning, self._context(walker), self._phases[0]
-        # A later stage has the first say.
-        choice = next(filter(None, (stage.choose(at) for stage, _ in self._stages[::-1])), None)
-        settings = tuning.settings(False, choice)[0]
-        end = min(self.draw + (1 if moved else phase.block_size(self._company[1])), phase.end)
+    def _new_plan(self, problem: Problem, budget: int, moved: bool) -> _Plan:
+        phase, tuning = self.phases[0], self.tuning
+        self._n_batches += 1
+        trial = order.trial(self._n_batches, phase.name, tuning, problem)
+        if not trial and phase.name == "trial":
+            trial = length.trial(self._lengths, self.recorder.batches)
+        settings = settings_of(tuning, problem, False, trial)
+        end = min(self.draw + (1 if moved else phase.batch_size(self._n_chains)), phase.end)
         if end == phase.end:
-            budget -= sum(stage.reserve(at) for stage, phases in self._stages if at.phase in phases)
-        if (affordable := max(budget, 0) // cycles.cycle_cost(settings)) < settings.n_cycles:
+            due = (each for each in schedule.ADAPTERS if phase.name in each.phases)
+            budget -= sum(each.reserve(problem, self.draw) for each in due)
+            budget -= modes.reserve(self.request) if phase.name in schedule.WINDOW_ENDS else 0
+        if (affordable := max(budget, 0) // settings.cycle_cost) < settings.n_cycles:
             settings, end = settings._replace(n_cycles=affordable), self.draw + 1
-        return Plan(tuning.kernel(settings, tuning.view, tuning.noise), choice, end, [])
+        return _Plan(kernel_of(tuning, problem, settings), trial, end, [])
 
-    def _context(self, walker: Walker) -> Context:
-        phase = self.phase.name if self.phase else ""
-        return Context(self.tuning, *walker, self.draw, phase, company=self._company)
-
-
-def learn(warmups: Sequence[Warmup], walkers: Sequence[Walker]) -> None:
-    """End the phase of chains in one regime that are all `due`, and let them learn together."""
-    first, pairs = warmups[0], list(zip(warmups, walkers, strict=True))
-    phase, draws = first.phase, None
-    for warmup in warmups:
-        warmup.tuning.unsettled &= bool(phase and phase.name == "trial")
-    for index, (stage, phases) in enumerate(first._stages):
-        if phase and phase.name in phases and all(len(warmup.window) for warmup in warmups):
-            draws = draws or Draws.pooled([w.window.draws(at.target.periods) for w, at in pairs])
-            peers = [warmup._stages[index][0] for warmup in warmups]
-            lesson = stage.fit(first._context(walkers[0]), draws, peers)
-            for peer, (warmup, walker) in zip(peers, pairs, strict=True):
-                before = warmup.tuning.mapping
-                peer.adopt(warmup._context(walker), lesson)
-                if warmup.tuning.mapping is not before:
-                    warmup.window.recast(before, warmup.tuning.mapping)
-                    draws = None
-    start = max(warmup.draw for warmup in warmups)
-    ahead = first._phases[1:] or schedule.window(start, first.tuning.rough)
-    for place, (warmup, walker) in enumerate(pairs):
-        warmup.window.forget(phase.forget if phase else 1.0)
-        settings = warmup.tuning.settings(True)[0]
-        easy = phase and phase.may_end_tuning(settings.n_cycles * cycles.cycle_cost(settings))
-        warmup.settled = bool(easy and not warmup.tuning.unsettled)
-        warmup._phases, warmup._company = ahead, (place, len(pairs))
-        for stage, _ in warmup._stages:
-            stage.begin(warmup._context(walker))
-        warmup._give_up_constraints(walker)
+    def _record(self, block: Block, trial: Trial | None, moved: bool, problem: Problem) -> None:
+        tuning, d, watched = self.tuning, problem.d, self.tuning.watched
+        self.recorder.add(block.x, block.values[:, : layout.size(d, 0)])
+        f: Array = block.values[:, layout.constraints(d, tuning.projection.rank)] - tuning.noise[0]
+        info = block.mean()
+        self.recorder.batches.append(
+            Batch(
+                phase=self.phases[0].name,
+                settings=block.settings,
+                trial=trial,
+                trace=np.column_stack([block.values[:, 0], block.x[:, watched]]),
+                path=block.path[: 1 + _PATH, watched],
+                moved=moved and len(block.x) == 1,
+                crossings=len(block.x) * info.crossings,
+                deviations=np.array([f.sum(axis=0), (f**2).sum(axis=0)]),
+            )
+        )
+        self.tuning = step_size.updated(tuning, problem, block.settings, info)
+        self.modes.search(problem.target, self.request.budget + 1 - int(block.last().calls))

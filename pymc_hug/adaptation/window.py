@@ -1,4 +1,4 @@
-"""The draws that the next metric is fitted to, in memory that grows linearly with d."""
+"""What the chains record for the adapters, in memory that grows linearly with d."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,48 +6,66 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_hug.adaptation.mixing import unwrapped
-from pymc_hug.kernels.jit import Array
-from pymc_hug.maps.lens import recast
-from pymc_hug.maps.program import Map
+from pymc_hug.adaptation.settings import Trial
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.core.state import Settings
+from pymc_hug.reparam.transform import recast
 
-_NUMBERS = 4_000_000  # the most to keep of x, unless that is under 64 draws
+_NUMBERS = 4_000_000  # the most to keep of x, in 32 MB
+_ROWS = (64, 1024)  # Fewer fit no metric, and more gain little.
 
 
-def capacity(d: int) -> int:
-    return int(np.clip(_NUMBERS // d, 64, 1024))
+class Batch(NamedTuple):
+    """A summary of consecutive draws with the same settings."""
+
+    phase: str
+    settings: Settings
+    trial: Trial | None
+    trace: Array  # ℓ and the watched coordinates, for each draw
+    path: Array  # those coordinates before and after each cycle, where they were recorded
+    moved: bool  # It is one draw, which followed a move by another step.
+    crossings: float  # into another rank
+    deviations: (
+        Array  # of the constraints from their centres: the sums of them and of their squares
+    )
 
 
-class Draws(NamedTuple):
-    """What a stage learns from: rows of one chain, or of several one after another."""
+class Window(NamedTuple):
+    """What an adapter learns from: one chain's record, or those of several together."""
 
-    x: Array
+    draw: int  # at which it ends
+    phase: str  # the last in it
+    x: Array  # rows of each chain, one chain after another
     values: Array  # ℓ and ∇ℓ
     lengths: list[int]  # the rows from each chain
+    batches: Sequence[Sequence[Batch]] = ()  # of each chain
 
     def centred(self, rows: Array) -> Array:
         """`rows`, less the mean of each chain's."""
+        if len(self.lengths) == 1:
+            return rows
         parts = np.split(rows, np.cumsum(self.lengths)[:-1])
-        return (
-            rows
-            if len(parts) == 1
-            else np.concatenate([(p - p[0]) - (p - p[0]).mean(axis=0) for p in parts])
-        )
+        return np.concatenate([(p - p[0]) - (p - p[0]).mean(axis=0) for p in parts if len(p)])
 
-    @staticmethod
-    def pooled(parts: Sequence["Draws"]) -> "Draws":
-        if len(parts) == 1:
-            return parts[0]
-        x, values, lengths = zip(*parts, strict=True)
-        return Draws(np.concatenate(x), np.concatenate(values), sum(lengths, []))
+    def recast(self, old: Bijector | None, new: Bijector | None) -> "Window":
+        """In other coordinates, without any row that is not finite there."""
+        if old is new:
+            return self
+        x, values = recast(self.x, self.values, old, new)
+        finite = np.isfinite(x).all(axis=1) & np.isfinite(values).all(axis=1)
+        lengths = [int(part.sum()) for part in np.split(finite, np.cumsum(self.lengths)[:-1])]
+        return self._replace(x=x[finite], values=values[finite], lengths=lengths)
 
 
-class Window:
+class Recorder:
     """Keeps at most `size` rows, evenly spread over all that it is shown."""
 
     def __init__(self, size: int) -> None:
         self._size, self._stride, self._seen = size, 1, 0
         self._x: list[Array] = []
         self._values: list[Array] = []
+        self.batches: list[Batch] = []
 
     def __len__(self) -> int:
         return len(self._x)
@@ -61,18 +79,14 @@ class Window:
         while len(self) > self._size:
             self._x, self._values, self._stride = self._x[::2], self._values[::2], 2 * self._stride
 
-    def draws(self, periods: Array) -> Draws:
-        return Draws(unwrapped(np.array(self._x), periods), np.array(self._values), [len(self)])
+    def rows(self, periods: Array) -> tuple[Array, Array]:
+        return unwrapped(np.array(self._x), periods), np.array(self._values)
 
-    def recast(self, old: Map | None, new: Map | None) -> None:
-        """Follow a change of map."""
-        x, values = recast(np.array(self._x), np.array(self._values), old, new)
-        finite = np.isfinite(x).all(axis=1) & np.isfinite(values).all(axis=1)
-        self._x, self._values = list(x[finite]), list(values[finite])
 
-    def forget(self, share: float) -> None:
-        """Drop the oldest `share` of the rows."""
-        first = round(share * len(self))
-        self._x, self._values = self._x[first:], self._values[first:]
-        if not self._x:
-            self._stride, self._seen = 1, 0
+def capacity(d: int) -> int:
+    return int(np.clip(_NUMBERS // d, *_ROWS))
+
+
+def pooled(recorders: Sequence[Recorder], periods: Array, draw: int, phase: str) -> Window:
+    x, values = map(np.concatenate, zip(*(each.rows(periods) for each in recorders), strict=True))
+    return Window(draw, phase, x, values, list(map(len, recorders)), [r.batches for r in recorders])

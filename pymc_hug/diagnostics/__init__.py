@@ -1,18 +1,21 @@
 """What a run's statistics say about whether to trust it."""
 
-from typing import Any
-
 from pymc_hug.diagnostics.findings import judge
-from pymc_hug.diagnostics.measures import mixing, read_stats, stuck_chains
+from pymc_hug.diagnostics.measures import Result, mixing, read_stats, stuck_chains
 from pymc_hug.diagnostics.report import Finding, Report
 
 __all__ = ["Finding", "Report", "diagnose"]
 
 
-def diagnose(idata: Any) -> Report:
+def diagnose(idata: Result) -> Report:
     """Check a run of `HugHop` or `ManifoldHug`, and say what to try for each problem.
 
     `idata` is what `pymc.sample` or `pymc_hug.sample` returned, or the same read back from disk.
+
+    Returns
+    -------
+    Report
+        The run's figures, and a finding for each problem.
     """
     stats = read_stats(idata)
     lp = stats["lp"][..., -1]

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import chi2
 
+from pymc_hug.core.arrays import Array
 from pymc_hug.diagnostics.measures import stride
 from pymc_hug.diagnostics.report import Finding
-from pymc_hug.kernels.jit import Array
 
 _LARGEST_RHAT = 1.01
 _LEAST_ESS = 400

@@ -2,17 +2,19 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import arviz as az
 import numpy as np
 import xarray as xr
 from scipy.stats import rankdata
 
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core.arrays import Array
+
+Result: TypeAlias = Any  # an InferenceData on PyMC 5, and a DataTree on PyMC 6
 
 
-def read_stats(idata: Any) -> dict[str, Array]:
+def read_stats(idata: Result) -> dict[str, Array]:
     """Our statistics as (chain, draw, step) arrays.
 
     In a compound step, PyMC stacks statistics that share a name, or keeps one sampler's. So the

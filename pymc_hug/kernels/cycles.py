@@ -1,101 +1,27 @@
 """Draws, each of several cycles of a Hug and some Hops, in one compiled call."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
-
 import numpy as np
 
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.metric import Metric
+from pymc_hug.core.state import N_RATES, Block, Info, Kernel, Manifold, Position, Settings
 from pymc_hug.kernels.gauss_newton import hop_across
 from pymc_hug.kernels.hop import hop
 from pymc_hug.kernels.hug import hug
-from pymc_hug.kernels.jit import Array, bare_kernel
-from pymc_hug.kernels.leap import leap
-from pymc_hug.kernels.metric import Metric
 from pymc_hug.kernels.normals import find_normals, geometry_size
-from pymc_hug.kernels.pointer import CALLS, HOLES, Handle
+from pymc_hug.kernels.random_walk import random_walk
 from pymc_hug.kernels.reflection import substeps
-from pymc_hug.kernels.state import Manifold, Settings, Site, Workspace
+from pymc_hug.kernels.state import Site, Workspace
 from pymc_hug.kernels.vectors import copy
+from pymc_hug.runtime.jit import bare_kernel
+from pymc_hug.runtime.pointer import N_COUNTERS, Handle, counters_of
 
 # Changes of log-density that count as a divergence. The first is that of PyMC's NUTS. Beside a
 # thin manifold a harmless miss costs far more, so there the limit is 1,400 noise deviations.
 DIVERGENCE, _THIN_DIVERGENCE = 1e3, 1e6
 _SHARES = {order: substeps(order) for order in (2, 4)}
-BOUNCES = {order: shares.size for order, shares in _SHARES.items()}  # in one step
-# The shares of Hops that give way to a leap: of every coordinate, and of a scale of the noise.
-LEAP_SHARE, NOISE_SHARE = 0.08, 0.45
-
-
-@dataclass
-class Position:
-    """What a chain carries from draw to draw. The kernels update these arrays in place."""
-
-    x: Array
-    values: Array
-    climb: Array  # one number: the direction of the next Hop
-
-    def copy(self) -> "Position":
-        return Position(self.x.copy(), self.values.copy(), self.climb.copy())
-
-
-class Kernel(NamedTuple):
-    """All that the moves need."""
-
-    settings: Settings
-    metric: Metric
-    manifold: Manifold | None
-
-
-class Info(NamedTuple):
-    """What happened in a draw, or in each of several. The rates are means over its cycles."""
-
-    acceptance_rate: Any
-    hop_acceptance_rate: Any
-    normal_fraction: Any
-    fold_rate: Any
-    failure_rate: Any  # of Hugs that met a point where the function could not be used
-    level_error: Any  # the largest in size
-    diverging: Any
-    crossings: Any  # the leaps to a Jacobian of another rank that were to be expected
-    # The handle's counters.
-    calls: Any
-    failures: Any
-    holes: Any
-
-
-N_RATES = Info._fields.index("calls")
-
-
-class Block(NamedTuple):
-    """Consecutive draws with the same settings, one in each row."""
-
-    settings: Settings
-    x: Array
-    values: Array  # their first entries, as many as were asked for
-    info: Array
-    path: Array  # x before the first cycle and after each, for as many as were asked for
-
-    @staticmethod
-    def joined(blocks: Sequence["Block"]) -> "Block":
-        if len(blocks) == 1:
-            return blocks[0]
-        x, values, info = (np.concatenate([block[i] for block in blocks]) for i in (1, 2, 3))
-        path = np.concatenate([blocks[0].path, *(block.path[1:] for block in blocks[1:])])
-        return Block(blocks[0].settings, x, values, info, path)
-
-    def mean(self) -> Info:
-        return Info(
-            *(
-                self.info[0] if len(self.info) == 1 else self.info.sum(axis=0) / len(self.info)
-            ).tolist()
-        )
-
-
-def cycle_cost(settings: Settings) -> int:
-    """Evaluations in one cycle: the midpoints, the end point, the Hops and the leaps."""
-    midpoints = settings.n_bounces * BOUNCES[settings.order]
-    return midpoints + (midpoints > 0) + settings.n_hops + settings.n_leaps
+# The shares of Hops that give way to a random walk: in every coordinate, and in a noise scale.
+RANDOM_WALK_SHARE, _NOISE_SHARE = 0.08, 0.45
 
 
 @bare_kernel
@@ -133,8 +59,8 @@ def _run(
                     acceptance, climb[0] = hop(work, settings, climb[0], rng)
                 else:
                     chance = rng.random() if k < settings.n_hops else 0.0
-                    if chance < LEAP_SHARE + NOISE_SHARE * (manifold.noise_scales.size > 0):
-                        row[7] += leap(work, manifold, chance >= LEAP_SHARE, rng)
+                    if chance < RANDOM_WALK_SHARE + _NOISE_SHARE * (manifold.noise_scales.size > 0):
+                        row[7] += random_walk(work, manifold, chance >= RANDOM_WALK_SHARE, rng)
                         continue
                     acceptance = hop_across(work, settings, manifold, rng)
                 hop_total, n_hops = hop_total + acceptance, n_hops + 1
@@ -148,8 +74,9 @@ def _run(
         row[1] = hop_total / n_hops if n_hops > 0 else 1.0
         copy(xs[i], x)
         copy(kept[i], values)
-        for k in range(1 + HOLES - CALLS):
-            row[N_RATES + k], handle[CALLS + k] = handle[CALLS + k], 0
+        counters = counters_of(handle)
+        for k in range(N_COUNTERS):
+            row[N_RATES + k], counters[k] = counters[k], 0
 
 
 def run(

@@ -11,10 +11,13 @@ of. Their products within the band obey a recurrence as cheap as the factorisati
 
 import math
 
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.metric import Metric
+from pymc_hug.core.state import Manifold
 from pymc_hug.kernels import layout
-from pymc_hug.kernels.jit import Array, part, raw
-from pymc_hug.kernels.metric import Metric, whiten
-from pymc_hug.kernels.state import NORMALS, RANK, SHARPNESS, Manifold, Site
+from pymc_hug.kernels.metric import whiten
+from pymc_hug.kernels.state import NORMALS, RANK, SHARPNESS, Site
+from pymc_hug.runtime.jit import part, raw
 
 WEAK = 0.2  # noise deviations for a whitened unit; a constraint with less is not thin at all
 _CONDITION = 1e6  # the largest such squared length, which leaves the projection ten digits

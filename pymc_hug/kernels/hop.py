@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, part
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.state import Settings
 from pymc_hug.kernels.metric import drift
 from pymc_hug.kernels.normals import find_normals
-from pymc_hug.kernels.pointer import visit
-from pymc_hug.kernels.state import NORMALS, SHARPNESS, Settings, Workspace, fill_normal, metropolis
+from pymc_hug.kernels.state import NORMALS, SHARPNESS, Workspace, fill_normal, metropolis
 from pymc_hug.kernels.vectors import copy, dot
+from pymc_hug.runtime.jit import part
+from pymc_hug.runtime.pointer import visit
 
 
 @part

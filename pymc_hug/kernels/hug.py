@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.state import Manifold, Settings
 from pymc_hug.kernels import layout
-from pymc_hug.kernels.jit import Array, part
 from pymc_hug.kernels.metric import drift, whiten
 from pymc_hug.kernels.normals import find_normals, shrink
-from pymc_hug.kernels.pointer import visit
-from pymc_hug.kernels.state import RANK, Manifold, Settings, Workspace, fill_normal, metropolis
+from pymc_hug.kernels.state import RANK, Workspace, fill_normal, metropolis
 from pymc_hug.kernels.vectors import add, copy, dot, normalise
+from pymc_hug.runtime.jit import part
+from pymc_hug.runtime.pointer import visit
 
 
 @part

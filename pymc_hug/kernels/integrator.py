@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, kernel
-from pymc_hug.kernels.pointer import Handle, visit
+from pymc_hug.core.arrays import Array
 from pymc_hug.kernels.reflection import factorise, reflect, turned_back
 from pymc_hug.kernels.vectors import add, copy, dot, multiply
+from pymc_hug.runtime.jit import kernel
+from pymc_hug.runtime.pointer import Handle, visit
 
 
 @kernel

@@ -4,28 +4,8 @@
 the level sets to follow are those of ℓ itself.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
-
-from pymc_hug.kernels.jit import Array, part
-
-
-class Pattern(NamedTuple):
-    """Row i of J has entries in ``columns[starts[i]:starts[i + 1]]``."""
-
-    starts: NDArray[np.int64]
-    columns: NDArray[np.int64]
-    band: int  # Rows that are further apart share no column.
-
-    @staticmethod
-    def dense(d: int, m: int) -> "Pattern":
-        return Pattern(d * np.arange(m + 1), np.tile(np.arange(d), m), max(0, m - 1))
-
-    @property
-    def m(self) -> int:
-        return self.starts.size - 1
+from pymc_hug.core.arrays import Array
+from pymc_hug.runtime.jit import part
 
 
 @part

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.metric import Metric
+from pymc_hug.core.state import Position
 from pymc_hug.kernels import layout
-from pymc_hug.kernels.cycles import DIVERGENCE, Position
-from pymc_hug.kernels.jit import Array, bare_kernel
-from pymc_hug.kernels.metric import Metric, drift, whiten
-from pymc_hug.kernels.pointer import Handle, visit
+from pymc_hug.kernels.cycles import DIVERGENCE
+from pymc_hug.kernels.metric import drift, whiten
 from pymc_hug.kernels.state import fill_normal
 from pymc_hug.kernels.vectors import add, copy, dot
+from pymc_hug.runtime.jit import bare_kernel
+from pymc_hug.runtime.pointer import Handle, visit
 
 
 @bare_kernel

@@ -11,13 +11,14 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_hug.kernels.callback import Callback
-from pymc_hug.kernels.cycles import Kernel, Position, run
-from pymc_hug.kernels.layout import Pattern
+from pymc_hug.core.metric import diagonal
+from pymc_hug.core.projection import Pattern
+from pymc_hug.core.state import Kernel, Manifold, Position, Settings
+from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.leapfrog import leapfrog
-from pymc_hug.kernels.metric import diagonal
-from pymc_hug.kernels.pointer import evaluate
-from pymc_hug.kernels.state import Manifold, Settings
+from pymc_hug.runtime.callback import Callback
+from pymc_hug.runtime.pointer import evaluate
+from pymc_hug.runtime.tape import run_tape
 
 # The package's own __init__ would import PyMC, which takes half as long as compiling does.
 _HELPER = """
@@ -73,6 +74,7 @@ def load(thin: bool) -> None:
     run(function.handle, position, Kernel(settings, metric, manifold if thin else None), rng)
     leapfrog(function.handle, position, metric, 1.0, 0, rng)
     evaluate(function.handle, position.x, position.values)
+    run_tape()
     if marker := _marker(thin):
         with suppress(OSError):
             marker.touch()

@@ -1,10 +1,13 @@
 """The normal space at a site: that of the constraints, or with none, the line of ∇ℓ."""
 
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.metric import Metric
+from pymc_hug.core.state import Manifold
 from pymc_hug.kernels import gram, layout
-from pymc_hug.kernels.jit import Array, part
-from pymc_hug.kernels.metric import Metric, whiten
-from pymc_hug.kernels.state import NORMALS, RANK, SHARPNESS, Manifold, Site
+from pymc_hug.kernels.metric import whiten
+from pymc_hug.kernels.state import NORMALS, RANK, SHARPNESS, Site
 from pymc_hug.kernels.vectors import add, dot, normalise
+from pymc_hug.runtime.jit import part
 
 
 def geometry_size(d: int, manifold: Manifold | None) -> int:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array, kernel, part
+from pymc_hug.core.arrays import Array
 from pymc_hug.kernels.vectors import add, dot, normalise
+from pymc_hug.runtime.jit import kernel, part
 
 # A row counts as dependent when less than this share of it is outside the span of the others.
 RANK_TOLERANCE = 1e-13

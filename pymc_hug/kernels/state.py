@@ -3,42 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_hug.kernels.jit import Array, part
-from pymc_hug.kernels.metric import Metric
-from pymc_hug.kernels.pointer import Handle
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.metric import Metric
 from pymc_hug.kernels.vectors import copy
+from pymc_hug.runtime.jit import part
+from pymc_hug.runtime.pointer import Handle
 
 # The first entries of a site's `geometry`.
 RANK = 0  # how many normals there are
 SHARPNESS = 1  # ‖∇ℓ‖, or with constraints the log of their mean sharpness
 NORMALS = 2  # the unit gradient, or the whitened Jacobian and then the factor of its Gram matrix
-
-
-class Settings(NamedTuple):
-    """What the moves need to know. Numba compiles for these types exactly."""
-
-    step_size: float
-    n_bounces: int
-    hop_scale: float
-    hop_ratio: float
-    n_hops: int
-    n_cycles: int
-    jitter: float
-    squeeze: float
-    order: int
-    n_leaps: int = 0
-
-
-class Manifold(NamedTuple):
-    """The constraints. The moves are compiled apart for None, which stands for having none."""
-
-    noise: Array  # each one's centre (first row) and deviation (second row)
-    starts: NDArray[np.int64]  # These three are a `layout.Pattern`.
-    columns: NDArray[np.int64]
-    band: int
-    noise_scales: NDArray[np.int64]  # the coordinates that set the size of the noise
 
 
 class Site(NamedTuple):

@@ -2,7 +2,8 @@
 
 import math
 
-from pymc_hug.kernels.jit import Array, part
+from pymc_hug.core.arrays import Array
+from pymc_hug.runtime.jit import part
 
 
 @part

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_hug import checks
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core import checks
+from pymc_hug.core.arrays import Array
 from pymc_hug.manifold.constraint import Constraint
 from pymc_hug.manifold.integrator import hug
 from pymc_hug.manifold.ode import solve_ode
@@ -95,7 +95,13 @@ def _table(result: Any) -> str:
 def compare(
     c: Constraint, x0: ArrayLike, v0: ArrayLike, step_size: float, n_steps: int, order: int = 2
 ) -> Comparison:
-    """Run `hug` and `solve_ode` from one start, and measure their difference at each step."""
+    """Run `hug` and `solve_ode` from one start, and measure their difference at each step.
+
+    Returns
+    -------
+    Comparison
+        Both paths, and the errors between them.
+    """
     x0, v0 = checks.vector("x0", x0), checks.vector("v0", v0)
     path = hug(c, x0, v0, step_size, checks.integer("n_steps", n_steps, 1), order)
     exact = solve_ode(c, x0, v0, path.t)
@@ -123,6 +129,11 @@ def convergence(
     """`compare` at each step size, over the whole number of steps nearest to `duration`.
 
     Errors near the tolerance of `solve_ode` say nothing about the order.
+
+    Returns
+    -------
+    Convergence
+        The errors at each step size, and their fitted orders.
     """
     sizes, duration = (
         checks.vector("step_sizes", step_sizes),

@@ -8,13 +8,13 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pymc_hug import checks
-from pymc_hug.compilation import graphs
-from pymc_hug.compilation.function import CompiledFunction
-from pymc_hug.kernels.callback import Callback
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core import checks
+from pymc_hug.core.arrays import Array
 from pymc_hug.kernels.reflection import RANK_TOLERANCE
 from pymc_hug.manifold import differences
+from pymc_hug.model import graphs
+from pymc_hug.model.function import CompiledFunction
+from pymc_hug.runtime.callback import Callback
 
 _REACH = 64  # how many of their own lengths a point may move before steps are chosen again
 _MOST_STEPPED = 200  # coordinates; beyond, a mere check does not earn a step for each
@@ -64,11 +64,22 @@ class Constraint:
         """A constraint with exact, compiled derivatives.
 
         `fn` maps a PyTensor vector of length `n` to a scalar or a vector.
+
+        Returns
+        -------
+        Constraint
+            One that `hug` runs with no Python in its loop.
         """
         return _CompiledConstraint(fn, checks.integer("n", n, 2))
 
     def f(self, x: ArrayLike) -> Array:
-        """The m values at `x`."""
+        """The m values at `x`.
+
+        Returns
+        -------
+        ndarray
+            Of shape (m,).
+        """
         x = checks.vector("x", x, self._n)
         values = np.atleast_1d(_finite("f", self._f(x.copy()), x))
         if values.ndim > 1:
@@ -81,14 +92,26 @@ class Constraint:
         return values
 
     def jacobian(self, x: ArrayLike) -> Array:
-        """The m by n Jacobian at `x`."""
+        """The m by n Jacobian at `x`.
+
+        Returns
+        -------
+        ndarray
+            Of shape (m, n).
+        """
         x = checks.vector("x", x, self._n)
         if self._jacobian is None:
             return differences.jacobian(self.f, x, self._steps(x))
         return _matrix("jacobian", self._jacobian(x.copy()), x)
 
     def hvp(self, x: ArrayLike, w: ArrayLike) -> Array:
-        """The m by n matrix H(x)[w, ·]."""
+        """The m by n matrix H(x)[w, ·].
+
+        Returns
+        -------
+        ndarray
+            Of shape (m, n).
+        """
         x = checks.vector("x", x, self._n)
         w = checks.vector("w", w, x.size)
         if self._hvp is None:

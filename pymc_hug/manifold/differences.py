@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core.arrays import Array
 
 Function = Callable[[Array], Array]
 

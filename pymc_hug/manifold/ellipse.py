@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
-from pymc_hug import checks
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core import checks
+from pymc_hug.core.arrays import Array
 from pymc_hug.manifold.constraint import Constraint
 
 
@@ -37,18 +37,36 @@ class Ellipse:
         )
 
     def position(self, angle: ArrayLike) -> Array:
-        """x at each angle, along the last axis."""
+        """x at each angle, along the last axis.
+
+        Returns
+        -------
+        ndarray
+            Of the shape of the angles, with a last axis of two.
+        """
         angle = checks.finite_array("angle", angle)
         return np.stack([np.cos(angle) / self.a**0.5, np.sin(angle) / self.b**0.5], axis=-1)
 
     def velocity(self, angle: float, momentum: float) -> Array:
-        """The v of a state, with its normal part pointing outwards."""
+        """The v of a state, with its normal part pointing outwards.
+
+        Returns
+        -------
+        ndarray
+            The two components of v.
+        """
         angle, momentum = self._state(angle, momentum)
         normal = self.position(angle) * (self.a, self.b) / np.sqrt(self._mu(angle))
         return momentum * normal[::-1] * (-1, 1) + math.sqrt(self.speed**2 - momentum**2) * normal
 
     def field(self, angle: ArrayLike, momentum: ArrayLike) -> tuple[Array, Array]:
-        """The rates of change of φ and p."""
+        """The rates of change of φ and p.
+
+        Returns
+        -------
+        tuple of ndarray
+            dφ/dt and dp/dt.
+        """
         angle, p = checks.finite_array("angle", angle), checks.finite_array("momentum", momentum)
         mu = self._mu(angle)
         rate = np.sqrt(self.a * self.b / mu)
@@ -56,7 +74,13 @@ class Ellipse:
         return rate * p, rate * force
 
     def solve(self, angle: float, momentum: float, t: ArrayLike) -> tuple[Array, Array]:
-        """φ and p at the increasing times `t`, from this state at time zero."""
+        """φ and p at the increasing times `t`, from this state at time zero.
+
+        Returns
+        -------
+        tuple of ndarray
+            φ and p, each as long as `t`.
+        """
         t = checks.vector("t", t)
         if t.size == 0 or t[0] < 0 or t[-1] <= 0 or (np.diff(t) <= 0).any():
             raise ValueError("t must increase from zero or later to a positive time.")
@@ -70,25 +94,49 @@ class Ellipse:
         return result.y[0], result.y[1]
 
     def equilibria(self) -> dict[str, Array]:
-        """The angles in [0, 2π) of the ``"centres"`` and ``"saddles"``, which have p = 0."""
+        """The angles in [0, 2π) of the ``"centres"`` and ``"saddles"``, which have p = 0.
+
+        Returns
+        -------
+        dict
+            An array of angles under each of the two names.
+        """
         if self.a == self.b:
             raise ValueError("On a circle (a = b) every state with p = 0 is an equilibrium.")
         centres = self._centre + np.array([0, np.pi])
         return {"centres": centres, "saddles": np.sort((centres + np.pi / 2) % (2 * np.pi))}
 
     def separatrix(self, angle: ArrayLike) -> Array:
-        """The |p| above which a state at each angle rotates."""
+        """The |p| above which a state at each angle rotates.
+
+        Returns
+        -------
+        ndarray
+            Of the shape of the angles.
+        """
         ratio = self._mu(checks.finite_array("angle", angle)) / max(self.a, self.b)
         return self.speed * np.sqrt(np.maximum(1 - ratio, 0))
 
     def motion(self, angle: float, momentum: float) -> str:
-        """``"rotation"``, ``"libration"`` (it folds back) or, within rounding, ``"separatrix"``."""
+        """``"rotation"``, ``"libration"`` (it folds back) or, within rounding, ``"separatrix"``.
+
+        Returns
+        -------
+        str
+            One of those three words.
+        """
         angle, momentum = self._state(angle, momentum)
         excess = (momentum**2 - self.separatrix(angle) ** 2) / self.speed**2
         return "separatrix" if abs(excess) < 1e-14 else "rotation" if excess > 0 else "libration"
 
     def turning_angles(self, angle: float, momentum: float) -> tuple[float, float]:
-        """The two angles between which a librating state swings."""
+        """The two angles between which a librating state swings.
+
+        Returns
+        -------
+        tuple of float
+            The two angles, in radians.
+        """
         if (motion := self.motion(angle, momentum)) != "libration":
             raise ValueError(f"Only a libration turns back, and this state is on a {motion}.")
         least, most = sorted((self.a, self.b))

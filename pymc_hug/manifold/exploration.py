@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
-from pymc_hug import checks
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core import checks
+from pymc_hug.core.arrays import Array
 from pymc_hug.manifold import differences
 from pymc_hug.manifold.constraint import Constraint, place
 from pymc_hug.manifold.geometry import Geometry
@@ -31,6 +31,11 @@ def project(c: Constraint, x: ArrayLike, level: ArrayLike = 0.0) -> Array:
 
     It is the nearest point only in the limit of a small distance. Raises RuntimeError if
     the steps do not converge.
+
+    Returns
+    -------
+    ndarray
+        A point of the level set.
     """
     x, level = Geometry(c, x).x, checks.finite_array("level", level)
     if level.shape not in ((), c.f(x).shape):
@@ -114,6 +119,11 @@ def explore(
         The default is a hundredth of the run, and at least 10.
     rng
         A seed or a NumPy generator.
+
+    Returns
+    -------
+    Trajectory
+        The states that were kept.
     """
     start, rng = Geometry(c, x0), np.random.default_rng(rng)
     limit = checks.number("max_normal_fraction", max_normal_fraction, 0, 1)
@@ -162,6 +172,11 @@ def minimize(
     stays on one connected piece, and promises a local minimum only. Raises RuntimeError if
     the polish fails. The default `step_size` is a hundredth of the level set's radius of
     curvature at the start.
+
+    Returns
+    -------
+    Minimum
+        The best point that was found, with its value.
     """
 
     def value(x: Array) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betainc
 
-from pymc_hug import checks
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core import checks
+from pymc_hug.core.arrays import Array
 from pymc_hug.kernels.reflection import turned_back
 from pymc_hug.manifold.constraint import Constraint
 from pymc_hug.manifold.geometry import Geometry
@@ -22,6 +22,11 @@ def fold_times(c: Constraint, path: Trajectory | Solution) -> Array:
     of the velocity's component along it. A geodesic never folds, however far round it goes.
     Rows may have any order: folds after time zero come first, then those before it, each going
     away from zero. Neighbouring times must be close enough for the tangent space to turn little.
+
+    Returns
+    -------
+    ndarray
+        One time for each fold.
     """
     if path.x.ndim != 2:
         raise ValueError("fold_times takes one path. For a batch, read its n_folds.")
@@ -44,7 +49,13 @@ def _folds(c: Constraint, ts: Array, xs: Array, vs: Array, heading: Array) -> li
 
 
 def first_integral(c: Constraint, x: ArrayLike, v: ArrayLike) -> float:
-    """‖v⊥‖ / ‖∇f(x)‖, which the ODE conserves when there is one constraint."""
+    """‖v⊥‖ / ‖∇f(x)‖, which the ODE conserves when there is one constraint.
+
+    Returns
+    -------
+    float
+        Its value at this state.
+    """
     geometry = Geometry(c, x)
     if len(geometry.basis) != 1:
         raise ValueError(
@@ -54,7 +65,13 @@ def first_integral(c: Constraint, x: ArrayLike, v: ArrayLike) -> float:
 
 
 def gradient_ceiling(c: Constraint, x0: ArrayLike, v0: ArrayLike) -> float:
-    """The value that ‖∇f‖ cannot pass along the ODE, for m = 1; infinite for a tangent start."""
+    """The value that ‖∇f‖ cannot pass along the ODE, for m = 1; infinite for a tangent start.
+
+    Returns
+    -------
+    float
+        The bound on ‖∇f‖.
+    """
     constant = first_integral(c, x0, v0)
     return float(np.linalg.norm(checks.vector("v0", v0))) / constant if constant else math.inf
 
@@ -63,6 +80,11 @@ def normal_fraction_cdf(fraction: ArrayLike, n: int, m: int = 1) -> Array:
     """P(‖v⊥‖ ≤ `fraction`) for v uniform on the unit sphere of Rⁿ, with m constraints.
 
     ‖v⊥‖² has the law Beta(m / 2, (n - m) / 2).
+
+    Returns
+    -------
+    ndarray
+        A probability for each fraction.
     """
     m = checks.integer("m", m, 1)
     n = checks.integer("n", n, m + 1)

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_hug import checks
+from pymc_hug.core import checks
+from pymc_hug.core.arrays import Array
 from pymc_hug.kernels.integrator import integrate
-from pymc_hug.kernels.jit import Array
 from pymc_hug.kernels.reflection import substeps
 from pymc_hug.manifold.constraint import Constraint, place
 from pymc_hug.manifold.geometry import Geometry
@@ -80,6 +80,11 @@ def hug(
     thin
         Keep every `thin`-th step, and the last. With ``thin=n_steps`` only the ends and the
         running summaries remain.
+
+    Returns
+    -------
+    Trajectory
+        The states that were kept, with f at each.
     """
     x0, v0 = checks.finite_array("x0", x0), checks.finite_array("v0", v0)
     if (
@@ -184,6 +189,11 @@ def deviation_bound(
 
     `speed` is ‖v‖, `hessian_bound` is β ≥ ‖H‖, and `lipschitz` is H's Lipschitz constant γ,
     which is zero for a quadratic f.
+
+    Returns
+    -------
+    float
+        The bound, in the units of f.
     """
     length = abs(checks.number("step_size", step_size)) * checks.number(
         "speed", speed, 0, closed=True

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
-from pymc_hug import checks
-from pymc_hug.kernels.jit import Array
+from pymc_hug.core import checks
+from pymc_hug.core.arrays import Array
 from pymc_hug.manifold.constraint import Constraint, place
 from pymc_hug.manifold.geometry import Geometry
 
@@ -59,6 +59,11 @@ def solve_ode(
     `scipy.integrate.solve_ivp`. By default errors are held to 1e-13, or to 1e-11 if the Jacobian
     is taken by differences, of the speed and of the distance travelled; or to what the rounding
     of x allows. Raises RuntimeError if the solver fails.
+
+    Returns
+    -------
+    Solution
+        x and v at each of the times.
     """
     x0 = checks.vector("x0", x0)
     n = x0.size

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from pymc_hug.adaptation import metric, mixing
-from pymc_hug.adaptation.scale import Scale
-from pymc_hug.adaptation.window import Window
-from pymc_hug.kernels.metric import diagonal
+from pymc_hug.adaptation import mixing
+from pymc_hug.adaptation.robbins_monro import RobbinsMonro
+from pymc_hug.adaptation.window import Recorder
+from pymc_hug.core import metric_fit as metric
+from pymc_hug.core.metric import diagonal
 
 KINDS = ["diag", "low_rank", "auto", "dense"]
 
@@ -78,17 +79,17 @@ def test_autocorrelation_time_of_an_autoregression(rho):
 
 @pytest.mark.parametrize("start", [1e-6, 1e6])
 def test_a_scale_finds_its_target_from_far_off(start):
-    scale, rng = Scale(start), np.random.default_rng(0)
+    scale, rng = RobbinsMonro.at(start), np.random.default_rng(0)
     for _ in range(1000):
-        scale.update((rng.random() < np.exp(-scale.value(False))) - 0.8)
+        scale = scale.updated((rng.random() < np.exp(-scale.value(False))) - 0.8)
     assert np.exp(-scale.value(True)) == pytest.approx(0.8, abs=0.05)
 
 
 def test_a_window_stays_small_and_spans_its_draws():
-    window = Window(64)
+    window = Recorder(64)
     for i in range(1000):
         window.add(np.full((1, 1), float(i)), np.zeros((1, 2)))
-    x = window.draws(np.zeros(1)).x
+    x = window.rows(np.zeros(1))[0]
     assert 32 <= len(x) <= 64
     assert x.min() < 20
     assert x.max() > 980

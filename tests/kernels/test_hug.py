@@ -2,13 +2,15 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_hug.kernels.callback import Callback
-from pymc_hug.kernels.cycles import Kernel, Position, run
-from pymc_hug.kernels.layout import Pattern
-from pymc_hug.kernels.metric import Metric, diagonal, drift, whiten
+from pymc_hug.core.metric import Metric, diagonal
+from pymc_hug.core.projection import Pattern
+from pymc_hug.core.state import Kernel, Manifold, Position, Settings
+from pymc_hug.kernels.cycles import run
+from pymc_hug.kernels.metric import drift, whiten
 from pymc_hug.kernels.normals import find_normals, geometry_size, shrink
 from pymc_hug.kernels.reflection import RANK_TOLERANCE, orthonormalise
-from pymc_hug.kernels.state import RANK, Manifold, Settings, Site
+from pymc_hug.kernels.state import RANK, Site
+from pymc_hug.runtime.callback import Callback
 
 
 def quartic(x):

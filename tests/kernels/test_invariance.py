@@ -6,15 +6,16 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 
-from pymc_hug.adaptation.metric import from_covariance
-from pymc_hug.compilation.function import CompiledFunction
-from pymc_hug.kernels import gauss_newton, hop, hug, leap
-from pymc_hug.kernels.cycles import Kernel, run
-from pymc_hug.kernels.layout import Pattern
-from pymc_hug.kernels.metric import Metric, diagonal
+from pymc_hug.core.metric import Metric, diagonal
+from pymc_hug.core.metric_fit import from_covariance
+from pymc_hug.core.projection import Pattern
+from pymc_hug.core.state import Kernel, Manifold, Settings
+from pymc_hug.kernels import gauss_newton, hop, hug, random_walk
+from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.normals import find_normals, geometry_size
-from pymc_hug.kernels.pointer import evaluate
-from pymc_hug.kernels.state import SHARPNESS, Manifold, Settings, Site, Workspace
+from pymc_hug.kernels.state import SHARPNESS, Site, Workspace
+from pymc_hug.model.function import CompiledFunction
+from pymc_hug.runtime.pointer import evaluate
 from tests.helpers import LIMIT, largest_shift
 
 
@@ -147,7 +148,7 @@ def interpreted(target, settings):
             if settings.n_bounces:
                 hug.hug(work, settings, manifold, np.ones(1), rng)
             elif settings.n_leaps:
-                leap.leap(work, manifold, False, rng)
+                random_walk.random_walk(work, manifold, False, rng)
             elif manifold:
                 gauss_newton.hop_across(work, settings, manifold, rng)
             else:
@@ -168,12 +169,12 @@ def without_determinant(r, site, *rest, real=gauss_newton.across_log_density):
         (ribbon, THIN_MOVES["hug"], hug, "velocity_log_density", lambda *_: 0.0),
         (ribbon, THIN_MOVES["hop"], gauss_newton, "across_log_density", without_determinant),
         (skewed, MOVES["hug"]._replace(step_size=2.0), hug, "metropolis", None),
-        (ribbon, THIN_MOVES["leap"], leap, "metropolis", None),
+        (ribbon, THIN_MOVES["leap"], random_walk, "metropolis", None),
     ],
     ids=["reverse density", "squeeze", "kinetic energy", "determinant", "level error", "leap"],
 )
 def test_a_broken_ratio_is_noticed(monkeypatch, target, settings, module, name, broken):
-    for each in (hop, hug, gauss_newton, leap):
+    for each in (hop, hug, gauss_newton, random_walk):
         monkeypatch.setattr(each, "visit", evaluate)  # which Python can call
     real = getattr(module, name)
     monkeypatch.setattr(

@@ -1,0 +1,1 @@
+"""Each adapter takes a window and the chains' tunings, and returns new tunings."""

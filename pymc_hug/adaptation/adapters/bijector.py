@@ -1,0 +1,49 @@
+"""The coordinates that the chains move in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_hug.adaptation.robbins_monro import RobbinsMonro
+from pymc_hug.adaptation.tuning import Problem, Tuning, step_sizes_from
+from pymc_hug.adaptation.window import Window
+from pymc_hug.core.metric import diagonal
+from pymc_hug.core.threads import one_thread
+from pymc_hug.reparam import search
+
+_LAST_DRAW = 500  # The other adapters need a long window in the final coordinates.
+
+
+def reserve(problem: Problem, draw: int) -> int:
+    wanted = problem.request.reparameterize == "auto" and not problem.constraints
+    return min(search.SLOPE_ROWS, problem.request.budget // 2) * (wanted and draw <= _LAST_DRAW)
+
+
+def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[Tuning]:
+    if not (budget := reserve(problem, window.draw)):
+        return list(tunings)
+    first, kind = tunings[0], "diag" if problem.request.metric_kind == "diag" else "auto"
+    try:
+        with one_thread(), np.errstate(all="ignore"):
+            rows = search.split(window.x, window.values, window.lengths)
+            best = search.better(
+                problem.target, kind, first.bijector, first.from_graph, rows, budget
+            )
+    except Exception as error:  # Any Op may fail in its own way, and the present coordinates work.
+        return [tuning._replace(fit_error=repr(error)) for tuning in tunings]
+    return [_moved(tuning, best, problem) if best else tuning for tuning in tunings]
+
+
+def _moved(tuning: Tuning, best: search.Candidate, problem: Problem) -> Tuning:
+    """Unless the new bijector only refines the old one, what was tuned is void."""
+    old, new = tuning.bijector, best.bijector
+    if not (old and new and old.forward.cost() == new.forward.cost()):
+        duration = problem.regime.first_duration
+        tuning = tuning._replace(
+            step_sizes=step_sizes_from(max(tuning.step_sizes[2].value(), best.difficulty**-0.5)),
+            duration=duration,
+            path=min(tuning.n_cycles, best.difficulty**0.5) * duration,
+            caution=RobbinsMonro.at(1.0),
+        )
+    metric = diagonal(np.ones(problem.d))
+    return tuning._replace(bijector=new, from_graph=best.from_graph, metric=metric)

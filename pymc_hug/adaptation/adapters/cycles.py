@@ -1,0 +1,51 @@
+"""How far a draw goes, from autocorrelation times."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_hug.adaptation import mixing
+from pymc_hug.adaptation.tuning import Problem, Tuning
+from pymc_hug.adaptation.window import Batch, Window
+
+_LP_SHARE = 0.2  # cycles in a draw, over the autocorrelation time of ℓ: an ESS of 800 by default
+_FEWEST_DRAWS = 6  # for any estimate
+_MANY_CYCLES, _MOST_LENGTHENING = 2.5, 3.0
+_LONG = 64  # dimensions of a chain-like model, whose slow waves the metric leaves as they are
+
+
+def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[Tuning]:
+    chains = [[b for b in batches if b.phase == window.phase] for batches in window.batches]
+    if not all(chains):
+        return list(tunings)
+    traces = [np.concatenate([batch.trace for batch in batches]) for batches in chains]
+    if (length := min(map(len, traces))) < _FEWEST_DRAWS:
+        return list(tunings)
+    used = sum(b.settings.n_cycles * len(b.trace) for b in sum(chains, [])) / sum(map(len, traces))
+    periods = np.append(0.0, problem.target.facts.periods[tunings[0].watched])
+    trace = mixing.features(mixing.unwrapped(np.vstack([t[-length:] for t in traces]), periods))
+    times = mixing.autocorrelation_time(trace.reshape(len(traces), length, -1)).reshape(2, -1)
+    wanted = problem.regime.share * mixing.time_in_cycles(times[:, 1:].max(), used)
+    if problem.request.n_hops != 0:  # Hug alone is not meant to change ℓ.
+        wanted = max(wanted, _LP_SHARE * mixing.time_in_cycles(times[0, 0], used))
+    wanted, factor = max(1.0, min(wanted, _useful(chains[0]))), 1.0
+    if (
+        problem.constraints
+        and problem.constraints.is_sparse
+        and problem.d > _LONG
+        and wanted > _MANY_CYCLES
+    ):
+        # Many short trajectories diffuse, where one long one would go straight.
+        factor = min(_MOST_LENGTHENING, (2 * wanted / _MANY_CYCLES) ** 0.5)
+    return [
+        t._replace(duration=t.duration * factor, path=wanted * t.duration / factor) for t in tunings
+    ]
+
+
+def _useful(batches: Sequence[Batch]) -> float:
+    """Once a draw goes no further than its first cycle did, the other steps set the pace."""
+    if len(moved := [batch for batch in batches if batch.moved]) < 2:
+        return np.inf
+    jumps = np.array([[b.path[1] - b.path[0], b.trace[0, 1:] - b.path[0]] for b in moved])
+    first, whole = np.sum(jumps**2, axis=0)
+    return 2 * np.max(whole / np.maximum(first, np.finfo(float).tiny))

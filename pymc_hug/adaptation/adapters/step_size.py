@@ -1,0 +1,42 @@
+"""The step size of Hug and the scale of Hop, which follow their acceptance rates."""
+
+from collections.abc import Sequence
+
+from pymc_hug.adaptation import regimes
+from pymc_hug.adaptation.tuning import Problem, Tuning
+from pymc_hug.adaptation.window import Window
+from pymc_hug.core.state import Info, Settings
+
+_FAILURE_RATE = 0.4  # the share of Hugs that may run into a wall
+
+
+def updated(tuning: Tuning, problem: Problem, used: Settings, info: Info) -> Tuning:
+    """After one batch, with these mean statistics."""
+    request, regime, periods = problem.request, problem.regime, problem.target.facts.periods
+    sizes, hop_scale, caution = dict(tuning.step_sizes), tuning.hop_scale, tuning.caution
+    if used.n_bounces:
+        target = request.target_accept or regime.acceptance
+        if request.n_bounces is None:
+            caution = caution.updated(_FAILURE_RATE - info.failure_rate, 1.0)
+            # Smaller steps do not avoid a wall, so the Hugs that survive judge the step.
+            target *= 1 - info.failure_rate if used.n_bounces > 1 else 1
+        largest = tuning.unit * regime.largest_step[used.order]
+        sizes[used.order] = sizes[used.order].updated(info.acceptance_rate - target, largest)
+    if used.n_hops:
+        largest = regimes.largest_hop_scale(
+            bool(problem.constraints), problem.d, bool(periods.any())
+        )
+        hop_scale = hop_scale.updated(info.hop_acceptance_rate - regimes.HOP_ACCEPTANCE, largest)
+    return tuning._replace(step_sizes=sizes, hop_scale=hop_scale, caution=caution)
+
+
+def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[Tuning]:
+    """Let them move faster again, to suit the new metric."""
+    return [
+        tuning._replace(
+            step_sizes={order: size.loosened() for order, size in tuning.step_sizes.items()},
+            hop_scale=tuning.hop_scale.loosened(),
+            caution=tuning.caution.loosened(),
+        )
+        for tuning in tunings
+    ]

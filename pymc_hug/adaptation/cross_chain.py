@@ -1,0 +1,60 @@
+"""Adaptation from the pooled draws of the chains in one process. No chain is ever moved."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_hug.adaptation import modes, schedule
+from pymc_hug.adaptation.tuning import Tuning
+from pymc_hug.adaptation.warmup import Walker, Warmup
+from pymc_hug.adaptation.window import pooled
+from pymc_hug.core.state import Position
+from pymc_hug.reparam.transform import recast
+
+
+def adapt(warmups: Sequence[Warmup], walkers: Sequence[Walker]) -> None:
+    """End the phase of chains that are all `due`. Those in the same one learn together."""
+    groups = defaultdict(list)
+    for warmup, walker in zip(warmups, walkers, strict=True):
+        key = (bool(warmup.constraints), id(warmup.tuning.bijector), *warmup.phases[:1])
+        groups[key].append((warmup, walker))
+    for group in groups.values():
+        if group[0][0].phases and all(len(warmup.recorder) for warmup, _ in group):
+            _learn(*zip(*group, strict=True))
+        start = max(warmup.draw for warmup, _ in group)
+        for warmup, walker in group:
+            warmup.next_phase(walker, start, len(group))
+
+
+def _learn(warmups: Sequence[Warmup], walkers: Sequence[Walker]) -> None:
+    first, problem = warmups[0], warmups[0].problem(walkers[0].target)
+    phase, periods = first.phases[0].name, problem.target.facts.periods
+    window = pooled([warmup.recorder for warmup in warmups], periods, first.draw, phase)
+    tunings = [warmup.tuning for warmup in warmups]
+    for adapter in (each for each in schedule.ADAPTERS if phase in each.phases):
+        proposed = adapter.adapt(window, tunings, problem)
+        positions = list(map(_carried, walkers, tunings, proposed))
+        recast_window = window.recast(tunings[0].bijector, proposed[0].bijector)
+        if all(positions) and all(recast_window.lengths):
+            tunings, window = proposed, recast_window
+            for walker, position in zip(walkers, filter(None, positions), strict=True):
+                walker.position.x, walker.position.values = position.x, position.values
+    for warmup, tuning in zip(warmups, tunings, strict=True):
+        warmup.tuning = tuning
+    if phase in schedule.WINDOW_ENDS:
+        modes.review([w.modes for w in warmups], walkers, window, tunings[0], problem)
+
+
+def _carried(walker: Walker, old: Tuning, new: Tuning) -> Position | None:
+    """The position as the `new` tuning has it, unless it is not finite there."""
+    position = walker.position
+    x, values = position.x, position.values
+    if new.bijector is not old.bijector:
+        (x,), (values,) = recast(x[None], values[None], old.bijector, new.bijector)
+    elif new.projection is not old.projection:
+        values = walker.target.bind(new.projection, new.bijector).evaluate(x)
+    else:
+        return position
+    finite = np.isfinite(x).all() and np.isfinite(values).all()
+    return Position(x.copy(), values.copy(), position.climb) if finite else None

@@ -1,0 +1,59 @@
+"""Ways from a start into the bulk, which Hug and Hop alone do not find."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hug.adaptation.initialisers.hamiltonian import Hamiltonian
+from pymc_hug.adaptation.initialisers.levenberg_marquardt import LevenbergMarquardt
+from pymc_hug.adaptation.tuning import FIRST_STEP, Problem, Tuning, step_sizes_from
+from pymc_hug.constraints.projected_model import ProjectedModel
+from pymc_hug.core.arrays import Array, Mask
+from pymc_hug.core.metric import diagonal
+from pymc_hug.core.state import Position
+from pymc_hug.core.threads import one_thread
+
+Initialiser = Hamiltonian | LevenbergMarquardt
+
+
+class Start(NamedTuple):
+    x: Array  # in the model's coordinates, before dispersal
+    given: Mask  # the coordinates that the user chose
+
+
+def choose(problem: Problem, position: Position, start: Start) -> Initialiser:
+    request, constraints = problem.request, problem.constraints
+    kind = request.metric_kind and ("diag" if constraints else request.metric_kind)
+    first = Hamiltonian(position, request.first_metric(problem.d), kind, start.given)
+    return LevenbergMarquardt(constraints, first, start.x) if constraints else first
+
+
+@one_thread()
+def first_settings(
+    tuning: Tuning, problem: Problem, position: Position, initialiser: Initialiser | None
+) -> tuple[Tuning, ProjectedModel | None]:
+    """What the moves begin with, and the constraints with their noise as it is here.
+
+    `position` gets the values of the constraints that are to be followed.
+    """
+    target, constraints, x = problem.target, problem.constraints, position.x
+    metric = initialiser.metric if initialiser else tuning.metric
+    if not constraints:
+        step_size = initialiser.step_size if initialiser else FIRST_STEP
+        return tuning._replace(metric=metric, step_sizes=step_sizes_from(step_size)), None
+    scale = np.sqrt(metric.variances())
+    if not (here := constraints.linearise(target, x, scale)):
+        raise ValueError(
+            "ManifoldHug cannot start, because a constraint or its Jacobian is not finite "
+            "where the log-density is. Give other initvals or other constraints."
+        )
+    constraints = constraints.probed(target, x, here, scale)
+    if initialiser and problem.request.metric_kind:
+        metric = diagonal(scale := constraints.widened(here, x, scale))
+    projection, noise, sharpness = constraints.choose(here, scale)
+    # A step leaves a manifold of curvature one by its square, which the noise must cover.
+    step_sizes = step_sizes_from(FIRST_STEP / max(1.0, sharpness) ** 0.5)
+    tuning = tuning._replace(metric=metric, step_sizes=step_sizes)
+    if projection.rank and np.isfinite(values := target.bind(projection).evaluate(x)).all():
+        tuning, position.values = tuning._replace(projection=projection, noise=noise), values
+    return tuning, constraints

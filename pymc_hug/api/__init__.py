@@ -1,0 +1,1 @@
+"""What users call: the two steps and `sample`."""

@@ -1,0 +1,195 @@
+"""The steps' arguments, checked."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pymc import Model
+from pytensor.graph.basic import Variable
+
+from pymc_hug.core import checks
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.core.metric import Metric, diagonal
+from pymc_hug.core.metric_fit import from_covariance
+from pymc_hug.core.request import Request
+from pymc_hug.core.state import BOUNCES
+from pymc_hug.model.internals import claimant, get_value_vars_from_user_vars
+from pymc_hug.reparam import stored
+
+_METRICS = ("auto", "diag", "low_rank", "dense", "identity")
+
+
+def continuous_variables(
+    name: str, variables: Sequence[Variable] | None, model: Model
+) -> list[Variable]:
+    """The value variables that the step called `name` is to move."""
+    if variables is None:
+        chosen = [v for v in model.continuous_value_vars if not claimant(model.values_to_rvs[v])]
+    else:
+        chosen = list(dict.fromkeys(get_value_vars_from_user_vars(variables, model)))
+    if not chosen:
+        raise ValueError(f"{name} needs a continuous variable, and has none. Leave out `step`.")
+    for variable in chosen:
+        if not variable.dtype.startswith("float"):
+            raise ValueError(
+                f"{name} needs continuous variables, but '{variable.name}' is discrete. Leave it "
+                "out of vars and PyMC will assign it a step."
+            )
+        if method := claimant(model.values_to_rvs[variable]):
+            raise ValueError(
+                f"{name} cannot sample '{variable.name}', which belongs to {method.__name__}. "
+                "Leave it out of vars and PyMC will assign it that step."
+            )
+    return chosen
+
+
+def request(**given: Any) -> Request:
+    """Check all that does not depend on the model's size."""
+
+    def optional(name: str, check: Any, *limits: Any) -> Any:
+        return None if given[name] is None else check(name, given[name], *limits)
+
+    metric, order = given["metric"], checks.choice("order", given["order"], ("auto", 2, 4))
+    reparameterize, bijector_variables = _reparameterization(given["reparameterize"])
+    result = Request(
+        step_size=optional("step_size", checks.number, 0),
+        n_bounces=optional("n_bounces", checks.integer, 0),
+        hop_scale=optional("hop_scale", checks.number, 0),
+        hop_ratio=optional("hop_ratio", checks.number, 0),
+        n_hops=optional("n_hops", checks.integer, 0),
+        n_cycles=optional("n_cycles", checks.integer, 1),
+        target_accept=optional("target_accept", checks.number, 0, 1),
+        jitter=0.2 if given["jitter"] is None else optional("jitter", checks.number, 0, 1, True),
+        squeeze=optional("squeeze", checks.number, 0, 1, True) or 0.0,
+        order=None if order == "auto" else order,
+        metric=_metric("auto" if metric is None else metric),
+        reparameterize=reparameterize,
+        bijector_variables=bijector_variables,
+        rank=_rank(given["rank"]),
+        n_leaps=optional("n_leaps", checks.integer, 0),
+        noise=optional("noise", checks.finite_array),
+        init=checks.choice("init", given["init"], ("auto", "none")),
+        budget=checks.integer("max_evals", given["max_evals"], 2) - 1,
+    )
+    if result.n_bounces == 0 and result.n_hops == 0:
+        raise ValueError("n_bounces=0 and n_hops=0 leave no move. Make one of them positive.")
+    midpoints = (1 if result.n_bounces is None else result.n_bounces) * BOUNCES[result.order or 2]
+    cycle = midpoints + (midpoints > 0) + (1 if result.n_hops is None else result.n_hops)
+    cycle += result.n_leaps or 0
+    if (cost := cycle * (result.n_cycles or 1)) > result.budget:
+        raise ValueError(
+            f"These settings can take {cost + 1} evaluations per draw, but max_evals is "
+            f"{result.budget + 1}. Raise max_evals, or lower n_bounces, n_hops or n_cycles."
+        )
+    if result.bijector and (isinstance(result.rank, str) or np.any(result.rank)):
+        raise ValueError("A map in reparameterize is for a blob, so it needs rank=0.")
+    if result.reparameterize == "auto" and result.pinned:
+        return result._replace(reparameterize="none")
+    return result
+
+
+def _reparameterization(given: object) -> tuple[Bijector | str, list[tuple[str, int]] | None]:
+    """The setting, and if it is a bijector, the variables that it is for."""
+    if isinstance(given, Mapping):
+        return stored.from_arrays(given)
+    if not (isinstance(given, str) and given in ("auto", "none")):
+        raise ValueError(
+            f'reparameterize must be "auto", "none" or a map from `tuned`, not {given!r:.80}.'
+        )
+    return given, None
+
+
+def require_fitting_bijector(
+    wanted: list[tuple[str, int]] | None, ours: list[tuple[str, int]]
+) -> None:
+    if wanted not in (None, ours):
+        raise ValueError(
+            f"The map in reparameterize does not fit this model. It is for the variables and sizes "
+            f'{wanted}, but this step has {ours}. Use reparameterize="auto", and leave out the '
+            "metric and step_size that came with the map."
+        )
+
+
+def _rank(rank: Any) -> Array | int | str:
+    if isinstance(rank, str):
+        return checks.choice("rank", rank, ("auto",))
+    if np.ndim(rank) == 0:
+        return checks.integer("rank", rank, 0)
+    rows = checks.finite_array("rank", rank)
+    if rows.size and (rows.ndim != 2 or not rows.any(axis=1).all()):
+        raise ValueError(
+            'rank must be "auto", a number, or a matrix with a row for each combination of the '
+            f"constraints, none of them zero; its shape is {rows.shape}."
+        )
+    return rows if rows.size else 0
+
+
+def _metric(metric: Any) -> Metric | str:
+    if isinstance(metric, str):
+        return checks.choice("metric", metric, _METRICS)
+    if isinstance(metric, dict):
+        return _factors(metric)
+    array = np.atleast_1d(checks.finite_array("metric", metric))
+    if array.shape not in (array.shape[:1], array.shape[:1] * 2):
+        raise ValueError(f"metric must be a vector or a square matrix, not shape {array.shape}.")
+    variances = array if array.ndim == 1 else np.diag(array)
+    if (variances <= 0).any():
+        raise ValueError("metric must be positive definite, but a variance is not positive.")
+    if array.ndim == 1:
+        return diagonal(np.sqrt(array))
+    if (np.abs(array - array.T) > 1e-6 * np.sqrt(np.outer(variances, variances))).any():
+        raise ValueError("metric must be a covariance, but it is not symmetric.")
+    return from_covariance(array)
+
+
+def _factors(parts: dict[str, Any]) -> Metric:
+    if set(parts) != set(Metric._fields):
+        raise ValueError(f"A metric given as a dict must have the keys {Metric._fields}.")
+    scale, stretch = (checks.vector(f"metric['{key}']", parts[key]) for key in ("scale", "stretch"))
+    directions = checks.finite_array("metric['directions']", parts["directions"])
+    if directions.size == stretch.size * scale.size and (np.append(scale, stretch) > 0).all():
+        directions = directions.reshape(stretch.size, scale.size)
+        if np.allclose(directions @ directions.T, np.eye(stretch.size), rtol=0, atol=1e-10):
+            return Metric(scale, directions, stretch)
+    raise ValueError(
+        "metric needs a positive scale and stretch, and an orthonormal row of directions for "
+        "each stretch. Pass it as `tuned` returned it."
+    )
+
+
+def check_constraints(request: Request, d: int, m: int) -> None:
+    """Check what depends on the number of constraints, `m`."""
+    rank, noise = request.rank, request.noise
+    if m == 0:
+        raise ValueError("The constraints have no entries. Pass others, or use HugHop.")
+    if isinstance(rank, np.ndarray) and rank.shape[1] != m:
+        raise ValueError(
+            f"rank has combinations of {rank.shape[1]} constraints, but there are {m}."
+        )
+    followed = m if isinstance(rank, str) else len(rank) if isinstance(rank, np.ndarray) else rank
+    if isinstance(rank, int) and rank != m and followed > min(m, d - 1):
+        raise ValueError(
+            f"rank={followed} is too many for m = {m} constraints on n = {d} parameters. It can be "
+            f'at most {min(m, d - 1)}; or use rank="auto".'
+        )
+    if noise is not None and (noise.shape != (2, followed) or (noise[1] <= 0).any()):
+        raise ValueError(
+            f"noise must have shape (2, {followed}): centres, then positive deviations."
+        )
+
+
+def for_size(request: Request, d: int) -> Request:
+    """Check what depends on the number of dimensions."""
+    metric = request.metric
+    if d == 0:
+        raise ValueError("Every variable in vars has size zero, so there is nothing to sample.")
+    if isinstance(metric, Metric) and metric.scale.size != d:
+        raise ValueError(
+            f"metric is for {metric.scale.size} dimensions, but the variables have {d} after "
+            "their transforms."
+        )
+    if metric == "dense":
+        what = f"Fitting a dense metric in {d:,} dimensions"
+        checks.fits_in_memory(24 * d * d, what, 'Use metric="low_rank" or "diag".')
+    return request._replace(metric=diagonal(np.ones(d))) if metric == "identity" else request

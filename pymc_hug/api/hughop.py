@@ -1,0 +1,118 @@
+"""The step for any continuous model."""
+
+from collections.abc import Mapping, Sequence
+
+from numpy.typing import ArrayLike
+from pymc import Model
+from pymc.util import RandomGenerator
+from pytensor.graph.basic import Variable
+
+from pymc_hug.api import arguments
+from pymc_hug.api.step import HugStep
+from pymc_hug.model.initial import Point
+
+
+class HugHop(HugStep):
+    """Hug along the level sets of the log-density, and Hop between them.
+
+    A setting left at None is tuned, and one that is given stays fixed. Lengths are in the
+    coordinates that the metric whitens.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The variables to move; by default, all continuous ones.
+    step_size : float, optional
+        δ, the time of one bounce.
+    n_bounces : int, optional
+        K, the bounces in a Hug. Zero gives Hop alone.
+    hop_scale : float, optional
+        λ, about the change in log-density that a Hop proposes.
+    hop_ratio : float, optional
+        κ, which sets a Hop's spread across the gradient to √(κλ).
+    n_hops : int, optional
+        Hops per Hug. Zero gives Hug alone, which cannot sample without another step.
+    n_cycles : int, optional
+        Hug-Hop cycles per draw.
+    target_accept : float, optional
+        The acceptance rate that δ is tuned to: by default from 0.65 for a single bounce to
+        0.85 for three or more.
+    jitter : float
+        Each Hug's δ is uniform within this share of `step_size`.
+    metric : str, array or dict
+        ``"auto"`` (a diagonal, with the correlations that held-out draws confirm), ``"diag"``,
+        ``"low_rank"``, ``"dense"`` or ``"identity"``; a covariance matrix or vector of variances
+        for the transformed variables, flattened in the order of `vars`; or one from `tuned`.
+    reparameterize : str or dict
+        ``"auto"`` lets warm-up find coordinates in which the posterior is rounder, unless you
+        fix the metric or `step_size`, or set ``init="none"``. ``"none"`` keeps the model's own.
+        A bijector from `tuned` is used as it is.
+    squeeze : float
+        α in [0, 1). Shrinks the velocity's normal part by 1 - α, against folding back.
+    init : str
+        ``"auto"`` disperses the start and then approaches the bulk, both during tuning.
+        ``"none"`` starts exactly where told.
+    max_evals : int
+        The most gradient evaluations in one draw.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own steps.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(step=HugHop())
+    """
+
+    name = "hughop"
+    _tuned_names = (
+        *("step_size", "n_bounces", "hop_scale", "hop_ratio", "n_hops", "n_cycles"),
+        *("jitter", "squeeze", "metric", "reparameterize"),
+    )
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | None = None,
+        *,
+        step_size: float | None = None,
+        n_bounces: int | None = None,
+        hop_scale: float | None = None,
+        hop_ratio: float | None = None,
+        n_hops: int | None = None,
+        n_cycles: int | None = None,
+        target_accept: float | None = None,
+        jitter: float = 0.2,
+        metric: str | ArrayLike | Mapping[str, ArrayLike] | None = "auto",
+        reparameterize: str | Mapping[str, ArrayLike] = "auto",
+        squeeze: float = 0.0,
+        init: str = "auto",
+        max_evals: int = 1023,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, object] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        request = arguments.request(
+            step_size=step_size,
+            n_bounces=n_bounces,
+            hop_scale=hop_scale,
+            hop_ratio=hop_ratio,
+            n_hops=n_hops,
+            n_cycles=n_cycles,
+            target_accept=target_accept,
+            jitter=jitter,
+            squeeze=squeeze,
+            metric=metric,
+            init=init,
+            max_evals=max_evals,
+            reparameterize=reparameterize,
+            order=2,
+            rank=0,
+            noise=None,
+            n_leaps=0,
+        )
+        self._set_up(vars, request, _no_constraints, model, rng, initial_point, compile_kwargs)
+
+
+def _no_constraints(model: Model, variables: Sequence[Variable]) -> tuple[()]:
+    return ()

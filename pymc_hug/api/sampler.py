@@ -1,0 +1,146 @@
+"""A model and a step's settings, compiled: what `pm.sample` and `sample` both draw with."""
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from pymc import Model
+from pymc.util import is_transformed_name
+from pytensor.graph.basic import Variable
+
+from pymc_hug.adaptation.initialisers import Start
+from pymc_hug.adaptation.settings import Frozen
+from pymc_hug.api import arguments
+from pymc_hug.api.archive import Archive
+from pymc_hug.api.tuned import as_arguments
+from pymc_hug.core.request import Request
+from pymc_hug.engine.chain import Chain
+from pymc_hug.engine.run import Lane
+from pymc_hug.engine.start import new_chain
+from pymc_hug.kernels import loading
+from pymc_hug.model.constraints import Residual
+from pymc_hug.model.density import Density
+from pymc_hug.model.initial import InitialPoints, Point
+from pymc_hug.model.internals import LOCK
+from pymc_hug.model.outputs import Outputs
+from pymc_hug.model.target import ModelTarget
+from pymc_hug.reparam import stored
+
+_log = logging.getLogger("pymc")  # so that it is as quiet as the rest of a run
+_BLOB = (
+    "ManifoldHug found no thin manifold to follow: the posterior is a blob. It is using the moves "
+    "of HugHop, which would get there sooner."
+)
+_TUNED = "tuned"
+_UNTUNED = (
+    "With tune=0 this {name} runs untuned: a step keeps no tuning from one run to the next. To go "
+    "on with that of an earlier result, build a new step with {name}(**step.tuned(idata))."
+)
+
+
+class Sampler:
+    """`name` is that of the step, and `find_constraints` gives those that it follows."""
+
+    def __init__(
+        self,
+        name: str,
+        model: Model,
+        variables: Sequence[Variable],
+        request: Request,
+        find_constraints: Callable[[], Sequence[Residual]],
+        point: Point | None,
+        compile_kwargs: Mapping[str, object] | None,
+    ) -> None:
+        self.name, self.model, self.variables, self._request = name, model, variables, request
+        self._find_constraints, self._compile_kwargs = find_constraints, compile_kwargs
+        self.initial, self.archive = InitialPoints(model), Archive()
+        self._outputs: dict[tuple[object, ...], Outputs] = {}
+        with loading.in_background(thin=bool(constraints := find_constraints())):
+            self._compile(point := point or self.initial.default(), constraints)
+        if self.density.d == 1 and request.n_hops == 0:
+            warnings.warn("Hug cannot move in one dimension. Leave n_hops unset.", stacklevel=4)
+        self.density.require_repeatable(self.target(point), point)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_outputs": {}}
+
+    def _compile(self, point: Point, constraints: Sequence[Residual]) -> None:
+        ours = [(variable.name, int(np.size(point[variable.name]))) for variable in self.variables]
+        arguments.require_fitting_bijector(self._request.bijector_variables, ours)
+        self._sized_request = arguments.for_size(self._request, sum(size for _, size in ours))
+        with LOCK:
+            self.density = Density(
+                self.model, self.variables, constraints, point, self._compile_kwargs
+            )
+
+    def target(self, point: Point) -> ModelTarget:
+        """A new one, for the model and its data as they are now, checked against the settings."""
+        if not (self.density.is_of(self.model) and self.density.fits(point)):
+            self._compile(point, self._find_constraints())
+        target = self.density.target(point)
+        if (
+            self.density.is_constrained
+            and (m := target.count_constraints(self.density.flatten(point))) >= 0
+        ):
+            arguments.check_constraints(self._request, self.density.d, m)
+        target.counters[:] = 0  # These checks belong to no draw.
+        return target
+
+    def start(
+        self,
+        target: ModelTarget,
+        point: Point,
+        rng: np.random.Generator,
+        tune: bool,
+        draw_cost: float = 0.0,
+        initvals: Mapping | None = None,
+    ) -> Lane:
+        density, request = self.density, self._sized_request._replace(draw_cost=draw_cost)
+        if tune:
+            self.archive.is_news(_TUNED)
+        elif request.is_open and self.archive.has_heard(_TUNED):
+            warnings.warn(_UNTUNED.format(name=self.name), stacklevel=3)
+        chosen = self.initial.chosen(point, initvals)
+        given = np.array([name in chosen for name, _ in density.variables])[density.owners]
+        with target.guard():
+            chain = new_chain(
+                self.name, request, target, Start(density.flatten(point), given), rng, tune
+            )
+        density.check_indices(density.update(point, chain.where(target)))
+        return Lane(chain, target, rng)
+
+    def report(self, chain: Chain, frozen_now: bool) -> None:
+        """Pass on what a chain has to say, and keep its tuning for `tuned`."""
+        while chain.complaints:
+            warnings.warn(f"A {self.name} chain {chain.complaints.pop(0)}", stacklevel=3)
+        if not (frozen_now and isinstance(frozen := chain.phase, Frozen)):
+            return
+        variables = self.density.variables
+        self.archive.put(chain.verdict.tuning_id, as_arguments(frozen, variables))
+        if frozen.bijector:
+            names = ", ".join(stored.changed_variables(frozen.bijector, variables))
+            if self.archive.is_news(names):
+                _log.info(f"{self.name} reparameterised: [{names}]")
+        chosen = isinstance(self._request.rank, str)
+        if chosen and not frozen.projection.rank and self.archive.is_news(_BLOB):
+            warnings.warn(_BLOB, stacklevel=3)
+
+    def outputs(self, point: Point, var_names: Sequence[str] | None, transformed: bool) -> Outputs:
+        """The variables that `pymc.sample` would record."""
+        model, known = self.model, [v.name for v in self.model.unobserved_RVs]
+        listed = [var_names] if isinstance(var_names, str) else var_names
+        names = None if listed is None else tuple(listed)
+        if missing := sorted(set(names or ()) - set(known)):
+            raise ValueError(f"var_names has {missing}, but the model's variables are {known}.")
+        key = (names, transformed, *known, *(point[v.name].shape for v in self.variables))
+        if key not in self._outputs:
+            if names is None:
+                wanted = model.unobserved_value_vars
+                wanted = [v for v in wanted if transformed or not is_transformed_name(v.name)]
+            else:
+                wanted = model.replace_rvs_by_values(
+                    [v for v in model.unobserved_RVs if v.name in names]
+                )
+            self._outputs[key] = Outputs(model, self.variables, wanted, point)
+        return self._outputs[key]

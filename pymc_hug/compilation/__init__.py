@@ -1,1 +1,0 @@
-"""From a PyTensor graph to a function pointer that the kernels can call."""

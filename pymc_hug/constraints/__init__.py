@@ -1,0 +1,1 @@
+"""Which combinations of the constraints to follow, and their linear algebra."""

@@ -1,0 +1,39 @@
+"""A change of coordinates, as two programs. `runtime.tape` has their conventions."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_hug.core import costs
+from pymc_hug.core.arrays import Array, Mask
+
+
+class Tape(NamedTuple):
+    runs: NDArray[np.uint32]
+    code: NDArray[np.uint32]
+    outputs: NDArray[np.uint32]
+
+    def cost(self) -> float:
+        operation, first, last = self.runs.astype(int).T
+        return float(costs.TAPE[operation] @ (last - first) + costs.TAPE_RUN * len(operation))
+
+    def size(self, d: int, constants: Array) -> int:
+        """How many registers it needs."""
+        return 1 + max(d + constants.size, int(self.code.max(initial=0)), int(self.outputs.max()))
+
+
+class Bijector(NamedTuple):
+    """x = F(u), where the chain moves in u. It is a bijection whatever its constants are."""
+
+    constants: Array
+    forward: Tape
+    inverse: Tape
+
+    @property
+    def d(self) -> int:
+        return self.forward.outputs.size - 1
+
+    def changed(self) -> Mask:
+        """Which coordinates differ from the model's."""
+        return self.forward.outputs[1:] != 1 + np.arange(self.d)

@@ -1,0 +1,57 @@
+"""What the user has fixed. Warm-up decides the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.core.metric import Metric, diagonal
+
+
+class Request(NamedTuple):
+    """Checked settings, in which None means "tune it"."""
+
+    step_size: float | None
+    n_bounces: int | None
+    hop_scale: float | None
+    hop_ratio: float | None
+    n_hops: int | None
+    n_cycles: int | None
+    target_accept: float | None
+    jitter: float
+    squeeze: float
+    order: int | None
+    metric: Metric | str
+    reparameterize: Bijector | str
+    rank: Array | int | str
+    noise: Array | None
+    n_leaps: int | None
+    init: str
+    budget: int  # evaluations per draw, less one that is kept for reloading the point
+    bijector_variables: list[tuple[str, int]] | None = None  # those that a given one is for
+    draw_cost: float = 0.0  # nanoseconds of cycles that a draw may have for nothing
+
+    @property
+    def metric_kind(self) -> str | None:
+        """The kind of metric to fit, unless one was given."""
+        return self.metric if isinstance(self.metric, str) else None
+
+    @property
+    def bijector(self) -> Bijector | None:
+        """The bijector that was given."""
+        return self.reparameterize if isinstance(self.reparameterize, Bijector) else None
+
+    @property
+    def pinned(self) -> bool:
+        """Whether a setting refers to the model's own coordinates and to all its constraints."""
+        fixed = not self.metric_kind or self.metric == "identity" or self.noise is not None
+        return bool(fixed or self.step_size or self.init == "none")
+
+    @property
+    def is_open(self) -> bool:
+        """Whether warm-up has a step size or a metric to find."""
+        return bool(self.metric_kind or not self.step_size)
+
+    def first_metric(self, d: int) -> Metric:
+        return self.metric if isinstance(self.metric, Metric) else diagonal(np.ones(d))

@@ -1,0 +1,87 @@
+"""A posterior, as much as a chain needs to know of it."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+from pymc_hug.core import costs
+from pymc_hug.core.arrays import Array, Indices, Mask
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.core.projection import NOTHING, Projection
+
+
+class Hierarchy(Protocol):
+    """What a model's graph shows of its form."""
+
+    scales: Mask  # the coordinates that the laws of the others depend on
+
+    @property
+    def needs_slopes(self) -> bool:
+        """Whether a fit evaluates the model at each row that it is given."""
+
+    def bijectors(self, x: Array, gradients: Array, most_work: float) -> list[Bijector]: ...
+
+
+class Facts(Protocol):
+    """What is true of a model in any coordinates. Points are in the model's own."""
+
+    periods: Array  # for each coordinate, the shift that changes nothing, or zero
+    owners: Indices  # and the number of its variable
+    noise_scales: Indices  # the coordinates that set the noise of the constraints alone
+    standardised: bool  # Each constraint is a residual over its scale,
+    gaussian: bool  # and that is a standard normal.
+    coarseness: float  # how much longer than in float64 a finite difference must be
+
+    def cost(self) -> float:
+        """About the nanoseconds of an evaluation."""
+
+    def hierarchy(self) -> Hierarchy: ...
+
+    def is_plausible(self, x: Array, references: Sequence[Array]) -> bool:
+        """Whether a search may evaluate the model at `x`, as it has at the `references`."""
+
+    def canonical(self, x: Array) -> Array:
+        """One choice among the points that stand for the same draw as `x`."""
+
+    def fault(self, x: Array, values: Array) -> str:
+        """Say what keeps `values`, the output at `x`, from being finite."""
+
+
+class Target(Protocol):
+    """A model's function, in the coordinates of a bijector and with a projection's constraints.
+
+    It is a value: `bind` gives another and changes nothing. Those that are bound from one belong
+    to one thread, and count their evaluations together. A chain is handed its target at each call,
+    so that its own state holds no address.
+    """
+
+    @property
+    def facts(self) -> Facts: ...
+
+    @property
+    def handle(self) -> Indices: ...
+
+    @property
+    def counters(self) -> Indices: ...
+
+    def bind(self, projection: Projection = NOTHING, bijector: Bijector | None = None) -> "Target":
+        """The same model, with these in place of any that this target has."""
+
+    def count_constraints(self, x: Array) -> int: ...
+
+    def evaluate(self, x: Array) -> Array:
+        """The function's output, or one NaN if it raised."""
+
+    def to_model(self, u: Array, lp: Array) -> tuple[Array, Array]:
+        """Rows of u and their log-densities, as the model has them."""
+
+    def from_model(self, x: Array) -> Array: ...
+
+    def guard(self) -> AbstractContextManager[object]:
+        """Surround each kernel call with this, so that Ctrl-C gets through a callback."""
+
+
+def evaluation_cost(facts: Facts, bijector: Bijector | None, n_directions: int) -> float:
+    """About the nanoseconds of an evaluation inside a kernel."""
+    transform = bijector.forward.cost() if bijector else 0
+    return facts.cost() + costs.in_kernel(facts.owners.size, n_directions) + transform

@@ -1,0 +1,1 @@
+"""A run of chains, from their starts through warm-up to fixed kernels. It knows no PyMC."""

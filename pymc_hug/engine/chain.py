@@ -1,0 +1,141 @@
+"""One chain, through warm-up to a fixed kernel."""
+
+import hashlib
+
+import numpy as np
+
+from pymc_hug.adaptation.settings import Frozen, settings_of
+from pymc_hug.adaptation.warmup import Walker, Warmup
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.state import Block, Info, Position
+from pymc_hug.core.target import Target
+from pymc_hug.engine.statistics import Draws, Verdict, is_diverging
+from pymc_hug.kernels import cycles
+from pymc_hug.runtime.pointer import evaluate
+
+_STUCK = 50  # draws in a row without a move
+
+
+def identify(frozen: Frozen) -> int:
+    """A positive number that depends on the kernel alone, and that a float64 holds exactly."""
+    (settings, metric, manifold), bijector, projection, _ = frozen
+    digest = hashlib.sha256(repr(settings).encode())
+    arrays = [*metric, *((manifold.noise, projection.seeds) if manifold else ())]
+    for array in [*arrays, *((bijector.constants, *bijector.forward) if bijector else ())]:
+        digest.update(array.tobytes())
+    return 1 + int(digest.hexdigest()[:12], 16)
+
+
+class Chain:
+    """All that is remembered between draws, but for the target and the random generator.
+
+    Attributes
+    ----------
+    complaints
+        What the user should be told of this chain, until the caller takes it away.
+    """
+
+    def __init__(self, position: Position, warmup: Warmup) -> None:
+        self.position = position
+        self.phase: Warmup | Frozen = warmup
+        self.verdict, self.complaints = Verdict(), list[str]()
+        self._owed = warmup.request.init == "auto"  # a draw of the initialiser, tuning or not
+        self._divergences = self._still = 0
+        self._usable, self._moved = True, False
+
+    @property
+    def is_due(self) -> bool:
+        """Whether adaptation must come before the next draw."""
+        return isinstance(self.phase, Warmup) and self.phase.due
+
+    def _bound(self, target: Target) -> Target:
+        """In this chain's coordinates, and with what it follows."""
+        owner = self.phase.tuning if isinstance(self.phase, Warmup) else self.phase
+        return target.bind(owner.projection, owner.bijector)
+
+    def where(self, target: Target) -> Array:
+        """The position, in the model's coordinates."""
+        return self._bound(target).to_model(self.position.x[None], self.position.values[:1])[0][0]
+
+    def reload(self, target: Target, x: Array | None = None) -> None:
+        """Evaluate afresh, because the target has changed or another step has moved us to `x`."""
+        bound, before = self._bound(target), self.position.values.tobytes()
+        if x is not None:
+            self.position.x[:] = bound.from_model(x)
+        self._usable = evaluate(bound.handle, self.position.x, self.position.values)
+        self._moved = self.position.values.tobytes() != before
+
+    def advance(self, target: Target, rng: np.random.Generator, tune: bool, most: int) -> Draws:
+        """Make up to `most` draws, and no more once adaptation `is_due`."""
+        walker = Walker(target, self.position, rng)
+        if not (tune or self._owed):
+            self._freeze(walker)
+        bound, before = self._bound(target), self.position.x.copy()
+        block = self._block(walker, bound, most)
+        x, lp = bound.to_model(block.x, block.values[:, 0])
+        if isinstance(self.phase, Warmup):
+            self.phase.modes.see(x, lp)
+        counts = np.zeros(len(x), int)
+        if not tune:
+            self._watch(before, block.x)
+            self._freeze(walker)
+            counts = self._divergences + np.cumsum(is_diverging(Info(*block.info.T)))
+            self._divergences = int(counts[-1])
+        return Draws(x, lp, block.info.copy(), block.settings, self.verdict, counts)
+
+    def _block(self, walker: Walker, bound: Target, most: int) -> Block:
+        phase, moved, self._moved, self._owed = self.phase, self._moved, False, False
+        if self._usable and isinstance(phase, Warmup):
+            return phase.advance(walker, most, moved)
+        if isinstance(phase, Warmup):
+            settings = settings_of(phase.tuning, phase.problem(walker.target))
+        elif self._usable:
+            return cycles.run(bound.handle, self.position, phase.kernel, walker.rng, most)
+        else:
+            settings = phase.kernel.settings
+        block = cycles.at_rest(self.position, settings)
+        block.info[0, Info._fields.index("diverging")] = True
+        return block
+
+    def _freeze(self, walker: Walker) -> None:
+        if not isinstance(warmup := self.phase, Warmup):
+            return
+        self.phase = frozen = warmup.freeze(walker)
+        changed = int(frozen.bijector.changed().sum()) if frozen.bijector else 0
+        self.verdict = Verdict(
+            frozen.capped, warmup.modes.found, identify(frozen), changed, frozen.projection.rank
+        )
+        if frozen.capped:
+            self.complaints.append(
+                f"sits at max_evals={warmup.request.budget + 1}, so its draws may be strongly "
+                "correlated. Raise max_evals or draw more, and read `diagnose`."
+            )
+        if warmup.modes.left_behind:
+            self.complaints.append(
+                "passed a point during warm-up that is more probable than any near its draws, so "
+                "it has probably ended in a minor mode. Start it in the best mode with initvals."
+            )
+        elif warmup.modes.found:
+            self.complaints.append(
+                "has a separate mode in its posterior that it does not visit, so its draws are "
+                "incomplete. Remove the symmetry that causes it, or use pm.sample_smc."
+            )
+        if error := warmup.tuning.fit_error:
+            self.complaints.append(
+                f"could not fit a reparameterisation, because of {error}. It may miss the neck of "
+                "a hierarchy, so check the lower tail of each scale."
+            )
+
+    def _watch(self, before: Array, rows: Array) -> None:
+        if len(rows) > 1:
+            changes = np.flatnonzero(np.diff(rows, axis=0, prepend=before[None]).any(axis=1))
+            longest = np.diff(np.r_[-1 - self._still, changes, len(rows)]) - 1
+            stuck, self._still = longest.max() >= _STUCK > self._still, int(longest[-1])
+        else:
+            self._still = self._still + 1 if rows.tobytes() == before.tobytes() else 0
+            stuck = self._still == _STUCK
+        if stuck:
+            self.complaints.append(
+                f"has not moved in {_STUCK} draws. Tune for longer, or lower any step_size or "
+                "hop_scale that you fixed."
+            )

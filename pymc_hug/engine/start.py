@@ -1,0 +1,42 @@
+"""From the point that a chain is given to one that it can warm up from."""
+
+import numpy as np
+
+from pymc_hug.adaptation.initialisers import Start
+from pymc_hug.adaptation.initialisers.dispersal import disperse, find_support
+from pymc_hug.adaptation.warmup import Walker, Warmup
+from pymc_hug.constraints.projected_model import projected_model
+from pymc_hug.core.request import Request
+from pymc_hug.core.state import Position
+from pymc_hug.core.target import Target
+from pymc_hug.engine.chain import Chain
+
+
+def new_chain(
+    name: str, request: Request, target: Target, start: Start, rng: np.random.Generator, tune: bool
+) -> Chain:
+    """Refuse a hopeless start. Before an initialiser, disperse all that the user has not given."""
+    bound, free = target.bind(bijector=request.bijector), request.init == "auto"
+    values = bound.evaluate(x := bound.from_model(start.x))
+    if free and not np.isfinite(values[0]):
+        x, values = find_support(bound, x, rng) or (x, values)
+    (origin,), lp = bound.to_model(x[None], values[:1])
+    if np.isfinite(values[0]):
+        # The Hop's direction is part of the state, so it too starts from its own law.
+        position = Position(x.copy(), values.copy(), rng.choice(np.array([-1.0, 1.0]), size=1))
+        constraints, usable = projected_model(request, target, x), np.isfinite(values).all()
+        start = Start(origin, start.given & usable)
+        # With no tuning, a chain that could not leave its start spends one draw on finding another.
+        roaming = free and (tune or not usable or (constraints and constraints.is_far(target, x)))
+        if roaming and not start.given.all():
+            disperse(bound.handle, position, rng, max(1, request.budget // 2), ~start.given)
+        values = position.values
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{name} cannot start, because {target.facts.fault(origin, values)} at the initial "
+            "point. Give other initvals, or look into it with model.debug()."
+        )
+    request = request if roaming else request._replace(init="none")
+    warmup = Warmup(request, constraints, start, Walker(target, position, rng))
+    warmup.modes.see(origin[None], lp)
+    return Chain(position, warmup)

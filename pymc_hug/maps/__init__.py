@@ -1,1 +1,0 @@
-"""Changes of coordinates, as straight-line programs that one kernel runs. Knows no PyMC."""

@@ -1,0 +1,243 @@
+"""Reading from a log-density's graph which coordinates are scales, and the law of the rest."""
+
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.compile.ops import view_op
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot, Sum
+
+from pymc_hug.core import costs
+from pymc_hug.core.arrays import Array
+from pymc_hug.model import graphs, ops
+from pymc_hug.model.hierarchy.tracing import Opaque, Scaling, Tracer
+from pymc_hug.model.interpreter import Interpreter
+from pymc_hug.reparam.builder import ONE
+from pymc_hug.reparam.forms import Form
+from pymc_hug.reparam.structure import Piece, Structure
+
+_PASSES = 6  # Each finds the scales that multiply what the last one made linear.
+_FEW = 32  # noise levels, each of which multiplies the size of a bijector
+_LAPLACE = -0.35  # -|z| is near this times z², between its variance and its information
+_CHUNK = 200_000  # numbers in the largest array while slopes are evaluated
+_ARITHMETIC = (
+    ps.Add,
+    ps.Sub,
+    ps.Mul,
+    ps.TrueDiv,
+    ps.Neg,
+    ps.Sqr,
+    ps.Pow,
+    ps.Abs,
+    ps.Switch,
+    ps.Second,
+    ps.Cast,
+)
+
+
+class Reading:
+    """The graph of `lp` at a `point`, which has a value for `variables` and all other inputs.
+
+    Attributes
+    ----------
+    cost
+        About the nanoseconds of a gradient. A clock would make seeded runs differ.
+    """
+
+    def __init__(
+        self, lp: Variable, variables: Sequence[Variable], point: Mapping[Variable, NDArray]
+    ) -> None:
+        self._variables, self._point, terms = variables, point, _terms(graphs.plain([lp])[0])
+        self._terms = list(filter(_is_quick, terms))
+        self._numbers = Interpreter(list(point), self._terms).everything(*point.values())
+        self._unread = len(terms) - len(self._terms)
+        each = (_cost(node, self._numbers) for node in toposort(self._terms))
+        self.cost = costs.CALL + costs.FOREIGN * self._unread + sum(each)
+
+    def structure(self, fixed: np.ndarray) -> Structure:
+        """The coordinates that are marked `fixed` are treated as scales, and so never mapped."""
+        terms, complete, layers = self._terms, not self._unread, list[Structure]()
+        sizes = [np.size(self._point[variable]) for variable in self._variables]
+        while True:
+            given = (terms, self._variables, self._point, self._numbers)
+            layer = _structure(*given, fixed.copy(), complete)
+            found = layer.scales & ~fixed
+            if layers and not found.any():
+                return layers[0]
+            if layers:
+                layers[-1].above = layer
+            layers.append(layer)
+            # Scales may have scales of their own. With the rest mapped, their priors show those.
+            wholly = [part.all() for part in np.split(found, np.cumsum(sizes)[:-1])]
+            outside = {v for v, inside in zip(self._variables, wholly, strict=True) if not inside}
+            terms = [term for term in terms if outside.isdisjoint(ancestors([term]))]
+            fixed, complete = ~np.repeat(wholly, sizes), False
+            if sum(wholly) < 2 or len(layers) == len(sizes):
+                return layers[0]
+
+
+def _structure(
+    readable: Sequence[Variable],
+    variables: Sequence[Variable],
+    point: Mapping[Variable, NDArray],
+    numbers: dict[Variable, NDArray],
+    scales: np.ndarray,
+    complete: bool,
+) -> Structure:
+    nodes, scaled = list(toposort(readable)), np.zeros_like(scales)
+    sizes = np.cumsum([0, *(np.size(point[variable]) for variable in variables)])
+    for attempt in range(_PASSES):
+        tracer = Tracer(scales.size, numbers)
+        for variable, start, stop in zip(variables, sizes, sizes[1:], strict=False):
+            number = (1 + np.arange(start, stop)).reshape(np.shape(point[variable]))
+            own = scales[number - 1]
+            tracer.traced[variable] = Form.of(1.0, np.where(own, number, ONE), number * ~own)
+        with np.errstate(all="ignore"):
+            for node in nodes:
+                tracer.visit(node)
+        if attempt == _PASSES - 1:
+            break
+        if not _promote(tracer.scalings, scales, scaled):
+            # What is still not linear never will be, but as a function of scales it can be a mean.
+            if not (means := np.concatenate([np.arange(0), *tracer.means])).size:
+                break
+            scales[means] = True
+
+    pieces, opaque = [], []
+    for term in readable:
+        if isinstance(value := tracer.traced.get(term), Form):
+            pieces += _pieces(tracer, value, None)
+        elif isinstance(value, Opaque) and value.coordinates.size:
+            opaque.append(term)
+    slopes = _Slopes(tracer, opaque, variables, point, numbers) if opaque else None
+    first, complete = 0, complete and not (slopes and slopes.skipped)
+    for form in slopes.forms if slopes else ():
+        quadratic = form.atom.max(initial=0) > scales.size
+        owner = first + np.arange(form.size)
+        pieces += _pieces(tracer, form, owner) if quadratic else [Piece(form, None, owner)]
+        first += form.size
+    return Structure(tracer.scales.builder, pieces, slopes, scales, complete)
+
+
+def _terms(total: Variable) -> list[Variable]:
+    """Scalars that add up to `total`."""
+    op = total.owner and ops.core(total.owner.op)
+    if isinstance(op, Sum) and (inner := total.owner.inputs[0].owner):
+        parts = inner.inputs if isinstance(inner.op, MakeVector) else []
+    else:
+        parts = total.owner.inputs if isinstance(op, ps.Add) else []
+    return [term for part in parts for term in _terms(part)] or [total]
+
+
+def _promote(scalings: Sequence[Scaling], scales: np.ndarray, scaled: np.ndarray) -> bool:
+    """Mark new scales, and say whether there were any.
+
+    In a prior, which has no more entries than coordinates, every multiplier is one. In a
+    likelihood, only a few noise levels are, and never a field that has a scale of its own.
+    """
+    before = scales.sum()
+    priors = [s for s in scalings if s.entries <= s.scaled.size]
+    for scaling in priors:
+        scaled[scaling.scaled] = True
+        scales[scaling.scales] = True
+    for scaling in scalings:
+        if scaling.distinct <= _FEW or scaling.scales.size <= 2:
+            scales[scaling.scales] |= not scaled[scaling.scales].any()
+        elif scaling.scales.size <= _FEW and scaling.scaled.size <= 2 * _FEW:
+            scales[scaling.scales] |= (
+                not scaled[scaling.scales].any() and scaling.distinct <= _FEW**2
+            )
+    return bool(scales.sum() > before)
+
+
+def _pieces(tracer: Tracer, form: Form, owner: np.ndarray | None) -> list[Piece]:
+    """The terms of a quadratic form, as products of linear ones."""
+    times, d = tracer.scales.times, tracer.scales.builder.inputs.size
+    pieces = []
+    if (linear := form.only((form.atom > 0) & (form.atom <= d))).row.size:
+        # Row by row, so that no row is wide.
+        left = Form.of(linear.weight, linear.feature, linear.atom)
+        pieces.append((left, Form.of(np.ones(left.size)), linear.row))
+    for first, left, right in tracer.products:
+        part = form.only((form.atom >= first) & (form.atom < first + left.size))
+        if part.row.size:
+            left = times(Form.of(part.weight, part.feature), left.take(part.atom - first))
+            right = right.take(part.atom - first) if right else times(Form.of(_LAPLACE), left)
+            pieces.append((left, right, part.row))
+    return [Piece(a, b, None if owner is None else owner[row]) for a, b, row in pieces]
+
+
+class _Slopes:
+    """The derivatives of opaque terms in the `forms` that they are functions of."""
+
+    def __init__(
+        self,
+        tracer: Tracer,
+        terms: Sequence[Variable],
+        variables: Sequence[Variable],
+        point: Mapping[Variable, NDArray],
+        numbers: Mapping[Variable, NDArray],
+    ) -> None:
+        uses, new, marks = set(tracer.uses), dict[Variable, Variable](), dict[Variable, Variable]()
+        for node in toposort(terms):
+            inputs = [new.get(variable, variable) for variable in node.inputs]
+            for i, variable in enumerate(node.inputs):
+                if (node, i) in uses:  # The mark keeps these uses apart from the linear ones.
+                    if variable not in marks:
+                        marks[variable] = view_op(inputs[i])
+                    inputs[i] = marks[variable]
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
+        total = pt.add(*(new[term] for term in terms), 0.0)
+        options = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
+        slopes = pytensor.grad(total, list(marks.values()), **options)
+        found = {v: slope for v, slope in zip(marks, slopes, strict=True) if slope is not None}
+        # The derivative of an incomplete gamma or beta function is a series, too slow to interpret.
+        self.skipped = [v for v, slope in found.items() if not _is_quick(slope)]
+        found = {v: slope for v, slope in found.items() if v not in self.skipped}
+        self.forms = [cast(Form, tracer.traced[variable]) for variable in found]
+        self._shapes = [np.shape(point[variable]) for variable in variables]
+        self._others = {v: value for v, value in point.items() if v not in variables}
+        rows = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in variables]
+        self._dtypes = [v.dtype for v in variables]
+        batched = vectorize_graph(list(found.values()), dict(zip(variables, rows, strict=True)))
+        self._function = Interpreter([*rows, *self._others], batched)
+        self._chunk = max(1, _CHUNK // max(getattr(v, "size", 1) for v in numbers.values()))
+
+    def __call__(self, x: Array) -> Array:
+        stops = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1]
+        chunks = []
+        for rows in np.split(x, range(self._chunk, len(x), self._chunk)):
+            parts = zip(np.split(rows, stops, axis=1), self._shapes, self._dtypes, strict=True)
+            inputs = [part.reshape(len(rows), *shape).astype(dtype) for part, shape, dtype in parts]
+            slopes = self._function(*inputs, *self._others.values())
+            columns = [
+                np.broadcast_to(slope, (len(rows), *form.shape)).reshape(len(rows), -1)
+                for slope, form in zip(slopes, self.forms, strict=True)
+            ]
+            chunks.append(np.hstack([np.empty((len(rows), 0)), *columns]))
+        return np.vstack(chunks)
+
+
+def _is_quick(variable: Variable) -> bool:
+    return all(ops.is_builtin(node.op) for node in toposort([variable]))
+
+
+def _cost(node: Apply, numbers: Mapping[Variable, NDArray]) -> float:
+    op, size = ops.core(node.op), getattr(numbers[node.outputs[0]], "size", 1)
+    if isinstance(op, (Dot, *ops.SPARSE_PRODUCTS)):
+        return costs.ARITHMETIC * max(numbers[variable].size for variable in node.inputs)
+    if isinstance(op, ops.Cholesky | ops.SolveTriangular | ops.Solve | ops.CholeskySolve):
+        return 3 * costs.CALL + costs.ARITHMETIC * size * numbers[node.inputs[0]].shape[-1]
+    dear = isinstance(node.op, Elemwise) and not isinstance(op, _ARITHMETIC)
+    return size * (
+        costs.FUNCTION if dear and node.outputs[0].dtype.startswith("float") else costs.ARITHMETIC
+    )

@@ -1,0 +1,85 @@
+"""Integer indices, which Numba's code does not check."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.type_other import NoneTypeT
+
+from pymc_hug.model import ops
+from pymc_hug.model.graphs import inlined
+from pymc_hug.model.interpreter import Interpreter
+
+
+def indexed_axes(node: Apply) -> Iterator[tuple[int, int]]:
+    """For each integer index among a node's inputs: its place there, and the axis that it is on."""
+    op = ops.core(node.op)
+    if not isinstance(op, ops.READS + ops.WRITES):
+        return
+    batch = node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else 0
+    place, axis = 1 + isinstance(op, ops.WRITES), batch
+    # Without a list, each further input is one entry of the index.
+    for entry in getattr(op, "idx_list", None) or node.inputs[place:]:
+        if isinstance(entry, slice):
+            place += sum(part is not None for part in (entry.start, entry.stop, entry.step))
+            axis += 1
+            continue
+        kind = node.inputs[place].type
+        if "int" in getattr(kind, "dtype", ""):
+            yield place, axis
+        if getattr(kind, "dtype", "") == "bool":
+            axis += kind.ndim - batch
+        elif not isinstance(kind, NoneTypeT):
+            axis += 1
+        place += 1
+
+
+class DataIndices:
+    """The indices in the graph of `outputs` that depend on none of the `variables`."""
+
+    def __init__(self, outputs: Sequence[Variable], variables: Sequence[Variable]) -> None:
+        outputs, varying = inlined(outputs), set(variables)
+        nodes = list(toposort(outputs))
+        branches = [v for n in nodes if isinstance(n.op, ops.IfElse) for v in n.inputs[1:]]
+        always, self._uses = set(toposort(outputs, blockers=branches)), []
+        for node in nodes:
+            if not (isinstance(node.op, ops.SHAPES) or varying.isdisjoint(node.inputs)):
+                varying.update(node.outputs)
+            for place, axis in indexed_axes(node) if node in always else ():
+                if node.inputs[place] not in varying:
+                    self._uses.append((node.inputs[0], node.inputs[place], axis))
+
+    def check(self, point: Mapping[Variable, NDArray]) -> bool:
+        """Raise if one is out of range. Returns False if the graph fails at `point` before that."""
+        known = dict(point)
+
+        def value(variable: Variable) -> NDArray:
+            known.update(Interpreter(list(known), [variable]).everything(*known.values()))
+            return Interpreter(list(known), [variable])(*known.values())[0]
+
+        for array, index, axis in self._uses:
+            try:
+                entries = np.asarray(value(index), np.int64)
+                size = getattr(array.type, "shape", {axis: None})[axis] or value(array).shape[axis]
+            except Exception:  # A user's Op may fail in any way.
+                return False
+            require_in_range(array, index, entries, size)
+        return True
+
+
+def require_in_range(array: Variable, index: Variable, entries: NDArray, size: int) -> None:
+    """`entries` are the values of `index`, on an axis of `array` with this `size`."""
+    if (outside := entries[(entries < -size) | (entries >= size)]).size:
+        raise IndexError(
+            f"An index from {_sources(index) or 'a constant array'} is out of range: it has the "
+            f"value {outside[0]}, on an axis of length {size} of {_sources(array) or 'an array'}. "
+            "Indices count from zero."
+        )
+
+
+def _sources(variable: Variable) -> str:
+    names = {v.name for v in ancestors([variable]) if v.name and v.owner is None}
+    return ", ".join(map(repr, sorted(names)))

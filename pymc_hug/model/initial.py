@@ -1,0 +1,60 @@
+"""A model's initial points, and which of their values the user chose."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from pymc import Model
+from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per_chain
+from pymc.util import get_untransformed_name, is_transformed_name
+
+from pymc_hug.model.internals import LOCK
+
+Point = dict[str, np.ndarray]
+Initvals = Mapping | Sequence[Mapping | None] | None
+
+
+class InitialPoints:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._strategies: list[object] = []
+        self._function: Callable[[int], Point] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_function": None}
+
+    def default(self, seed: int = 0) -> Point:
+        """The model's own, for its present data."""
+        strategies = list(self._model.rvs_to_initial_values.values())
+        with LOCK:
+            if not self._function or list(map(id, strategies)) != list(map(id, self._strategies)):
+                self._function = make_initial_point_fn(model=self._model)
+                self._strategies = strategies
+            return self._function(seed)
+
+    def for_chains(self, initvals: Initvals, seeds: Sequence[int]) -> list[Point]:
+        if initvals is None:
+            return list(map(self.default, seeds))
+        with LOCK:
+            functions = make_initial_point_fns_per_chain(
+                model=self._model,
+                overrides=initvals,  # type: ignore[arg-type]
+                jitter_rvs=set(),
+                chains=len(seeds),
+            )
+            return [function(seed) for function, seed in zip(functions, seeds, strict=True)]
+
+    def chosen(self, point: Point, initvals: Mapping | None = None) -> set[str]:
+        """The names in `point` whose values the user gave. `pm.sample` shows a step no initvals."""
+        model, default, names = self._model, self.default(), set()
+        keys = [getattr(key, "name", key) for key in initvals or ()]
+        listed = {get_untransformed_name(k) if is_transformed_name(k) else k for k in keys}
+        for rv, strategy in model.rvs_to_initial_values.items():
+            name = model.rvs_to_values[rv].name
+            if (
+                rv.name in listed
+                or not isinstance(strategy, str | None)
+                or np.shape(point[name]) != default[name].shape
+                or not np.allclose(point[name], default[name], 1e-6, 0.0, equal_nan=True)
+            ):
+                names.add(name)
+        return names

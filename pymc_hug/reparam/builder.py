@@ -1,0 +1,96 @@
+"""Writing programs, an array of registers at a time."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector, Tape
+from pymc_hug.runtime import tape
+
+Registers = NDArray[np.int64]
+ONE = np.int64(0)
+
+
+class Builder:
+    """Until a program is finished, the constants have negative numbers."""
+
+    def __init__(self, d: int) -> None:
+        self.inputs = 1 + np.arange(d)
+        self._next, self._n_constants = 1 + d, 0
+        self._constants: list[Array] = [np.empty(0)]
+        self._runs: list[tuple[int, Registers]] = []
+
+    def copy(self) -> "Builder":
+        twin = Builder(self.inputs.size)
+        twin.__dict__.update(self.__dict__, _constants=self._constants[:], _runs=self._runs[:])
+        return twin
+
+    def constants(self) -> Array:
+        return np.concatenate(self._constants)
+
+    def constant(self, values: ArrayLike) -> Registers:
+        array = np.array(values, np.float64)
+        self._constants.append(array.ravel())
+        self._n_constants += array.size
+        return (array.size - self._n_constants - 1 - np.arange(array.size)).reshape(array.shape)
+
+    def zeros(self, n: int) -> Registers:
+        """Registers for `accumulate`."""
+        self._next += n
+        return np.arange(self._next - n, self._next)
+
+    def apply(self, operation: int, a: ArrayLike, b: ArrayLike = ONE) -> Registers:
+        shape = np.broadcast(a, b).shape
+        out = self.zeros(int(np.prod(shape))).reshape(shape)
+        self.accumulate(out, a, b, operation)
+        return out
+
+    def once(self, operation: int, a: Registers, b: ArrayLike = ONE) -> Registers:
+        """Like `apply`, for results that are not constants, and without repeating any work."""
+        pairs, index = np.unique((a << 32) + np.asarray(b), return_inverse=True)
+        return self.apply(operation, pairs >> 32, pairs & 0xFFFFFFFF)[index]
+
+    def product(self, a: Registers, b: Registers) -> Registers:
+        out, needed = a + b, (a != ONE) & (b != ONE)
+        if needed.any():
+            a, b = a[needed], b[needed]
+            out[needed] = self.once(tape.MULTIPLY, np.minimum(a, b), np.maximum(a, b))
+        return out
+
+    def accumulate(
+        self, out: ArrayLike, a: ArrayLike, b: ArrayLike, operation: int = tape.ADD_PRODUCT
+    ) -> None:
+        """out += a b, where `out` may have repeats."""
+        code = np.empty((*np.broadcast(out, a, b).shape, 3), np.int64)
+        code[..., 0], code[..., 1], code[..., 2] = out, a, b
+        self._runs.append((operation, code.reshape(-1, 3)))
+
+    def total(self, terms: Registers, operation: int = tape.ADD_PRODUCT) -> Registers:
+        out = self.zeros(1)
+        self.accumulate(out, terms, ONE, operation)
+        return out
+
+    def program(self, outputs: Registers) -> Tape:
+        """The instructions that `outputs` need."""
+        # NumPy's negative indices put the constants at the end, in reverse.
+        live = np.zeros(self._next + self._n_constants, bool)
+        live[outputs] = True
+        kept = []
+        for operation, code in reversed(self._runs):
+            if (code := code[live[code[:, 0]]]).size:
+                live[code[:, 1:]] = True
+                kept.append((operation, code))
+        kept.reverse()
+        first = 1 + self.inputs.size
+        results = first + self._n_constants - 1 + np.cumsum(live[first : self._next])
+        names = np.concatenate(
+            [np.arange(first), results, first + np.arange(self._n_constants)[::-1]]
+        )
+        stops = np.cumsum([0, *(len(code) for _, code in kept)])
+        runs = np.column_stack([[operation for operation, _ in kept], stops[:-1], stops[1:]])
+        code = np.concatenate([np.empty((0, 3), int), *(code for _, code in kept)])
+        return Tape(*(part.astype(np.uint32) for part in (runs, names[code], names[outputs])))
+
+    def finish(self, forward: Registers, inverse: Registers) -> Bijector:
+        """Each argument is a log-determinant and then the coordinates."""
+        return Bijector(self.constants(), self.program(forward), self.program(inverse))

@@ -1,0 +1,149 @@
+"""The bijector from a standard normal to a Gaussian whose precision depends on other coordinates.
+
+For a log-density -xᵀHx/2 + bᵀx and H = L D Lᵀ, it is x = L⁻ᵀ(D⁻¹L⁻¹b + u/√D). The sparse
+factorisation is part of the program, so it is redone, and differentiated, at every evaluation.
+
+Where rounding would make the density wrong, the log-determinant is NaN. That rejects the point and
+counts as a failed evaluation, so a neck that is too deep for a float is reported.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.reparam.builder import ONE, Builder, Registers
+from pymc_hug.reparam.residuals import Residuals
+from pymc_hug.runtime import tape
+
+_LEAST_PIVOT = 1e-12  # of its diagonal entry, which leaves it four digits
+_SCRAMBLE = 2654435761  # Knuth's multiplier, to break ties in a fixed but irregular way
+
+
+class Entries(NamedTuple):
+    """Terms of H, with i ≥ j, or of b, with j = -1. Each is a weight times two features."""
+
+    i: Registers
+    j: Registers
+    left: Registers
+    right: Registers
+
+
+class _Linear:
+    """A matrix that acts on [1, x], with its entries among a builder's constants."""
+
+    def __init__(self, builder: Builder, matrix: sparse.csr_array) -> None:
+        self._builder, self._rows = builder, np.flatnonzero(np.diff(matrix.indptr) > 1)
+        self._entries = matrix[self._rows].tocoo()
+        self._weights = builder.constant(self._entries.data)
+
+    def __call__(self, x: Registers) -> Registers:
+        out, sums = x.copy(), self._builder.zeros(self._rows.size)
+        terms = np.append(ONE, x)[self._entries.col]
+        self._builder.accumulate(sums[self._entries.row], self._weights, terms)
+        out[self._rows - 1] = sums
+        return out
+
+
+def conditional_bijector(
+    builder: Builder, entries: Entries, residuals: Residuals, most_work: float
+) -> Bijector | None:
+    """The bijector, whose last constants stand for the weights; None if it has too many products.
+
+    The `entries` are those of the log-density of the `residuals`.
+    """
+    d, (i, j, left, right) = builder.inputs.size, entries
+    from_model, to_model = (_Linear(builder, matrix) for matrix in residuals)
+    limit = builder.constant(_LEAST_PIVOT * tape.LARGEST_GUARDED)
+    weights = builder.constant(np.ones(i.size))
+    linear, raw, shifts = j < 0, builder.zeros(d), builder.zeros(d)
+    off = ~linear & (i != j)
+    keys, index = np.unique(i[off] * d + j[off], return_inverse=True)
+    cells, out = builder.zeros(keys.size), np.where(linear, shifts[i], raw[i])
+    out[off] = cells[index]
+    builder.accumulate(out, weights, builder.product(left, right))
+    members = np.unique(i[i == j])
+    pivots = np.zeros(d, np.int64)
+    pivots[members] = builder.apply(tape.MULTIPLY, raw[members], ONE)
+
+    left_over, rounds, work = np.isin(np.arange(d), members), [], i.size
+    while left_over.any():
+        high, low = np.divmod(keys, d)
+        chosen = _independent(high, low, left_over)
+        touched = chosen[high] | chosen[low]
+        pivot = np.where(chosen[high], high, low)[touched]
+        other = (high + low)[touched] - pivot
+        order = np.lexsort((other, pivot))
+        pivot, other, column = pivot[order], other[order], cells[touched][order]
+        # Each neighbour of a pivot is paired with those before it.
+        rank = np.arange(pivot.size) - np.searchsorted(pivot, pivot)
+        if (work := work + rank.sum() + 4 * pivot.size) > most_work:
+            return None
+        a = np.repeat(np.arange(pivot.size), rank)
+        b = a - 1 - (np.arange(a.size) - np.repeat(np.cumsum(rank) - rank, rank))
+        keys, cells, pairs = _filled(
+            builder, keys[~touched], cells[~touched], other[a] * d + other[b]
+        )
+        ratio = builder.apply(tape.DIVIDE, column, pivots[pivot])
+        builder.accumulate(
+            np.concatenate([pairs, pivots[other], shifts[other]]),
+            np.concatenate([ratio[a], ratio, ratio]),
+            np.concatenate([column[b], column, shifts[pivot]]),
+            tape.SUBTRACT_PRODUCT,
+        )
+        rounds.append((pivot, other, ratio))
+        left_over &= ~chosen
+    root = builder.apply(tape.SQRT, pivots[members])
+    mean = builder.apply(tape.DIVIDE, shifts[members], pivots[members])
+    x, u = _substitute(builder, from_model(builder.inputs), members, root, mean, rounds)
+    x, logs = to_model(x), builder.apply(tape.LOG, root)
+    determinant = builder.total(logs, tape.SUBTRACT_PRODUCT)
+    reduced = np.unique(np.concatenate([other for _, other, _ in rounds]))
+    loss = builder.apply(tape.DIVIDE, raw[reduced], pivots[reduced])
+    builder.accumulate(determinant, loss, limit, tape.GUARD)
+    builder.accumulate(determinant, x[members], root, tape.GUARD)  # a deviation under one ulp
+    return builder.finish(np.append(determinant, x), np.append(builder.total(logs), u))
+
+
+def _independent(high: Registers, low: Registers, left_over: np.ndarray) -> np.ndarray:
+    """Coordinates of nearly the least degree, no two of them neighbours."""
+    d = left_over.size
+    degree = np.bincount(high, minlength=d) + np.bincount(low, minlength=d)
+    least = degree[left_over].min()
+    chosen = left_over & (degree <= max(least + 1, 1.3 * least))
+    priority = (degree << 32) + np.arange(d) * _SCRAMBLE % 2**32
+    rivals = chosen[high] & chosen[low]
+    chosen[np.where(priority[high] > priority[low], high, low)[rivals]] = False
+    return chosen
+
+
+def _filled(
+    builder: Builder, keys: Registers, cells: Registers, wanted: Registers
+) -> tuple[Registers, Registers, Registers]:
+    """The sorted keys and their cells, with `wanted` among them, and the cells of those."""
+    merged, index = np.unique(np.concatenate([keys, wanted]), return_inverse=True)
+    all_cells = np.full(merged.size, ONE)
+    all_cells[index[: keys.size]] = cells
+    all_cells[all_cells == ONE] = builder.zeros(merged.size - keys.size)
+    return merged, all_cells, all_cells[index[keys.size :]]
+
+
+def _substitute(
+    builder: Builder,
+    known: Registers,
+    members: Registers,
+    root: Registers,
+    mean: Registers,
+    rounds: list[tuple[Registers, Registers, Registers]],
+) -> tuple[Registers, Registers]:
+    """The residuals for the builder's inputs, and the u for the `known` residuals."""
+    x, u = builder.inputs.copy(), known.copy()
+    x[members] = builder.apply(tape.ADD, mean, builder.apply(tape.DIVIDE, x[members], root))
+    u[members] = builder.apply(tape.SUBTRACT, known[members], mean)
+    for pivot, other, ratio in reversed(rounds):
+        builder.accumulate(x[pivot], ratio, x[other], tape.SUBTRACT_PRODUCT)
+    pivot, other, ratio = map(np.concatenate, zip(*rounds, strict=True))
+    builder.accumulate(u[pivot], ratio, known[other])
+    u[members] = builder.apply(tape.MULTIPLY, u[members], root)
+    return x, u

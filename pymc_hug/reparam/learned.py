@@ -1,0 +1,192 @@
+"""Bijectors that are learned from draws and gradients, for skew and for what a graph does not show.
+
+With p a coordinate's few standardised parents and φ = [1, p, √(1 + p²) - 1, p²],
+
+    x = C·φ + exp(B·φ) sinh(eᵗ asinh u + e).
+
+Each coordinate is fitted alone, children first, by Levenberg-Marquardt on u + ∂ℓ/∂u, which is
+zero for a standard normal. Tails are only ever stretched (t ≥ 0): squeezing one would hide it from
+the chain, and from the next fit. For the same reason B has no part for p².
+"""
+
+import numpy as np
+
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.kernels import layout
+from pymc_hug.reparam.builder import ONE, Builder, Registers
+from pymc_hug.reparam.transform import compose, pull
+from pymc_hug.runtime import tape
+
+_PARENTS, _DEPTH, _CANDIDATES = 3, 3, 128  # The cost of a fit grows with each.
+_SIGNIFICANT, _SUBSTANTIAL = 4.0, 0.15  # standard errors, and size, of a parent's correlation
+_MISFIT = 0.06  # A coordinate with less is round enough.
+_MOST = 1000  # coordinates in a layer
+_LARGEST_T, _LARGEST_E = 1.0, 2.0  # Beyond, far proposals overflow.
+_PRIOR = 0.3  # on each parameter, in draws
+_ITERATIONS = 10
+
+
+def learn(x: Array, values: Array, preferred: Registers, free: np.ndarray) -> Bijector | None:
+    """One that reads and moves `free` coordinates, with parents from the start of `preferred`."""
+    d, found = x.shape[1], None
+    if not (wanting := free & (_misfits(x, values) > _MISFIT)).any():
+        return None
+    candidates = preferred[free[preferred]][:_CANDIDATES]
+    parents, depth = _family(x, values[:, layout.gradient(d)], candidates, wanting)
+    for level in range(depth.max(), -1, -1):
+        misfit = _misfits(x, values) * (free & (depth == level))
+        worst = np.argsort(-misfit)[:_MOST]
+        if (chosen := np.sort(worst[misfit[worst] > _MISFIT])).size:
+            layer = _layer(x, values[:, layout.gradient(d)], chosen, parents[chosen])
+            if layer:
+                found, (x, values) = compose(found, layer), pull(layer, x, values)
+    return found
+
+
+def _standardised(columns: Array) -> Array:
+    centred = columns - columns.mean(axis=0)
+    return centred / np.maximum(centred.std(axis=0), 1e-300)
+
+
+def _misfits(x: Array, values: Array) -> Array:
+    """The least mean of (u + ∂ℓ/∂u)² that scaling alone could reach, for each coordinate."""
+    gradients = values[:, layout.gradient(x.shape[1])]
+    return 2 + 2 * np.mean(_standardised(x) * _standardised(gradients), axis=0)
+
+
+def _family(
+    x: Array, gradients: Array, candidates: Registers, wanting: np.ndarray
+) -> tuple[Registers, Registers]:
+    """Each coordinate's parents, padded with -1, and the generations above it."""
+    (n, d), z, g = x.shape, _standardised(x), _standardised(gradients)
+    p, rest = np.tanh(z[:, candidates] / 2), np.tanh(z + g)
+    # Where a coordinate's scale or centre follows a parent, so does one of these.
+    signs = [np.tanh(np.abs(g) / np.median(np.abs(g), axis=0) / 2), rest * np.tanh(z), rest]
+    shapes = [_standardised(p), _standardised(np.abs(p))]
+    links = np.abs([[_standardised(sign).T @ shape / n for shape in shapes] for sign in signs])
+    links[2, 1] = np.maximum(links[2, 1], np.abs(z.T @ shapes[1] / n))  # a bend
+    links[..., candidates, np.arange(candidates.size)] = 0.0
+    links = np.nan_to_num(links) * (links > max(_SIGNIFICANT / np.sqrt(n), _SUBSTANTIAL))
+    link = links.max(axis=(0, 1)) * wanting[:, None]
+    # Those that set the most scales or bends go first, and parents come from earlier in that order.
+    order = np.argsort(
+        -(links[0, 0] ** 2 + links[2, 1] ** 2 + 0.1 * link**2).sum(axis=0), kind="stable"
+    )
+    parents, depth = np.full((d, _PARENTS), -1), np.zeros(d, np.int64)
+    allowed = np.zeros(candidates.size, bool)
+
+    def adopt(children: Registers) -> None:
+        scores = link[children] * allowed
+        best = np.argsort(-scores, axis=1, kind="stable")[:, :_PARENTS]
+        real = np.take_along_axis(scores, best, axis=1) > 0
+        parents[children, : best.shape[1]] = np.where(real, candidates[best], -1)
+        depth[children] = np.where(real, 1 + depth[candidates[best]], 0).max(axis=1)
+
+    for index in order:
+        adopt(candidates[index : index + 1])
+        allowed[index] = depth[candidates[index]] < _DEPTH
+    adopt(np.setdiff1d(np.arange(d), candidates))
+    return parents, depth
+
+
+def _layer(x: Array, gradients: Array, chosen: Registers, parents: Registers) -> Bijector | None:
+    parents = parents[:, (parents >= 0).any(axis=0)]
+    centre, spread = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-300)
+    z = ((x - centre) / spread).T
+    p = z[parents] * (parents >= 0)[..., None]
+    features = np.concatenate([np.ones_like(z[chosen, None]), p, np.hypot(1, p) - 1, p * p], axis=1)
+    parameters, gain = _fit(z[chosen], (gradients * spread).T[chosen], features)
+    if not (good := gain > _MISFIT / 2).any():
+        return None
+    return _write(centre, spread, chosen[good], parents[good], parameters[good])
+
+
+def _residual(z: Array, g: Array, features: Array, parameters: Array) -> tuple[Array, Array]:
+    """u + ∂ℓ/∂u for each coordinate and draw, and its derivatives in the parameters."""
+    k = features.shape[1]
+    mean, log_scale = (parameters[:, : 2 * k].reshape(-1, 2, k) @ features).transpose(1, 0, 2)
+    scale, power, skew = np.exp(log_scale), np.exp(parameters[:, -2:-1]), parameters[:, -1:]
+    z, g = (z - mean) / scale, g * scale
+    hz, v = np.sqrt(1 + z * z), (np.arcsinh(z) - skew) / power
+    u = np.sinh(v)
+    hu = np.sqrt(1 + u * u)
+    force = power * (g * hz + z / hz) / hu
+    by_v = hu - 1 / (hu * hu * hu) - (force - u / (hu * hu)) * u / hu
+    by_z = power * (g * z + 1 / (hz * hz)) / (hz * hu) + by_v / (power * hz)
+    by_mean, by_scale = -by_z / scale, power * g * hz / hu - z * by_z
+    shape = np.stack([force - v * by_v, -by_v / power], axis=1)
+    slopes = np.concatenate([features * by_mean[:, None], features * by_scale[:, None], shape], 1)
+    return u + force - u / (hu * hu), slopes
+
+
+def _fit(z: Array, g: Array, features: Array) -> tuple[Array, Array]:
+    """The parameters [C, B, t, e], and by how much they lower the mean squared residual."""
+    count, k, n = features.shape
+    parameters, damping = np.zeros((count, 2 * k + 2)), np.full(count, 0.02)
+    parameters[:, k] = -0.5 * np.log(np.maximum(g.std(axis=1), 1e-300))
+    prior = np.where(np.isin(np.arange(2 * k + 2), (0, k)), 1e-6, _PRIOR)
+    prior[2 * k - k // 3 : 2 * k] = 1e12
+    residual, slopes = _residual(z, g, features, parameters)
+    first = loss = (residual**2).sum(axis=1)
+    for _ in range(_ITERATIONS):
+        normal = slopes @ slopes.mT + np.diag(prior)
+        slope = (slopes @ residual[..., None])[..., 0] + prior * parameters
+        stiff = damping[:, None] * np.diagonal(normal, axis1=1, axis2=2)
+        stiff[:, -2] += 1e9 * ((parameters[:, -2] <= 0) & (slope[:, -2] > 0))  # at its bound
+        normal += stiff[..., None] * np.eye(prior.size)
+        trial = parameters - np.linalg.solve(normal, slope[..., None])[..., 0]
+        trial[:, -2:] = np.clip(trial[:, -2:], (0, -_LARGEST_E), (_LARGEST_T, _LARGEST_E))
+        new_residual, new_slopes = _residual(z, g, features, trial)
+        new_loss = (new_residual**2).sum(axis=1) + trial**2 @ prior
+        better, settled = new_loss < loss, np.abs(new_loss - loss) < 0.01 * loss + 0.002 * n
+        parameters[better], residual[better] = trial[better], new_residual[better]
+        slopes[better], loss = new_slopes[better], np.where(better, new_loss, loss)
+        damping *= np.where(better, 0.2, 10.0)
+        if settled.all():
+            break
+    return parameters, (first - loss) / n
+
+
+def _write(
+    centre: Array, spread: Array, chosen: Registers, parents: Registers, parameters: Array
+) -> Bijector:
+    builder, k = Builder(centre.size), 1 + 3 * parents.shape[1]
+    apply, constant, given = builder.apply, builder.constant, builder.inputs
+    used, (child, slot) = np.unique(parents[parents >= 0]), np.nonzero(parents >= 0)
+    p = apply(tape.SUBTRACT, given[used], constant(centre[used]))
+    p = apply(tape.MULTIPLY, p, constant(1 / spread[used]))
+    features = (p, apply(tape.SUBTRACT, apply(tape.HYPOT, p), ONE), apply(tape.MULTIPLY, p, p))
+    which = np.searchsorted(used, parents[child, slot])
+
+    def combination(weights: Array, kinds: int) -> Registers:
+        out = builder.zeros(chosen.size)
+        builder.accumulate(out, constant(weights[:, 0]), ONE)
+        for kind, feature in enumerate(features[:kinds]):
+            column = 1 + kind * parents.shape[1] + slot
+            builder.accumulate(out[child], constant(weights[child, column]), feature[which])
+        return out
+
+    means, log_scales = parameters[:, :k] * spread[chosen, None], parameters[:, k : 2 * k].copy()
+    means[:, 0] += centre[chosen]
+    log_scales[:, 0] += np.log(spread[chosen])
+    if used.size:
+        mean, scale = combination(means, 3), apply(tape.EXP, combination(log_scales, 2))
+    else:
+        mean, scale = constant(means[:, 0]), constant(np.exp(log_scales[:, 0]))
+    power, skew = constant(np.exp(parameters[:, -2])), constant(parameters[:, -1])
+
+    def logs(z: Registers, u: Registers) -> Registers:
+        ratio = apply(tape.DIVIDE, apply(tape.HYPOT, z), apply(tape.HYPOT, u))
+        return apply(tape.LOG, apply(tape.MULTIPLY, ratio, apply(tape.MULTIPLY, scale, power)))
+
+    x, u = given.copy(), given.copy()
+    z = apply(tape.MULTIPLY, apply(tape.ASINH, given[chosen]), power)
+    z = apply(tape.SINH, apply(tape.ADD, z, skew))
+    x[chosen] = apply(tape.ADD, mean, apply(tape.MULTIPLY, scale, z))
+    forward = np.append(builder.total(logs(z, given[chosen])), x)
+    z = apply(tape.DIVIDE, apply(tape.SUBTRACT, given[chosen], mean), scale)
+    v = apply(tape.SUBTRACT, apply(tape.ASINH, z), skew)
+    u[chosen] = apply(tape.SINH, apply(tape.DIVIDE, v, power))
+    inverse = np.append(builder.total(logs(z, u[chosen]), tape.SUBTRACT_PRODUCT), u)
+    return builder.finish(forward, inverse)

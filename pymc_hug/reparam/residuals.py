@@ -1,0 +1,50 @@
+"""Effects measured from their means, in which the precision of a hierarchy does not cancel.
+
+Under x ~ Normal(μ, τ), eliminating x leaves μ a pivot that is a difference of terms in 1/τ². In
+r = x - μ those terms cancel among the weights, once, which costs no digits however small τ is.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_hug.reparam.builder import ONE, Registers
+
+
+class Residuals(NamedTuple):
+    """Two linear maps of the atoms, [1, x] and [1, r], which are inverse to each other."""
+
+    from_model: sparse.csr_array
+    to_model: sparse.csr_array
+
+
+def find_residuals(
+    priors: Sequence[sparse.csr_array], atom: Registers, feature: Registers, d: int
+) -> Residuals:
+    """Each of `priors` has rows over a basis of `feature` times `atom`.
+
+    A row that one scale multiplies is the residual of its last coordinate, if no other row of the
+    same prior has that coordinate, and no earlier prior has claimed it.
+    """
+    claimed, means = np.arange(1 + d) == 0, sparse.csr_array((1 + d, 1 + d))
+    for prior in priors:
+        entries, n = prior.tocoo(), prior.shape[0]
+        row, atoms, features = entries.row, atom[entries.col], feature[entries.col]
+        own, scale = np.zeros((2, n), np.int64)
+        np.maximum.at(own, row, atoms)
+        np.maximum.at(scale, row, features)
+        usable = (scale != ONE) & (np.bincount(row, features != scale[row], n) == 0)
+        usable &= ~claimed[own] & (np.bincount(atoms, minlength=1 + d)[own] == 1)
+        claimed[own[usable]] = True
+        usable &= np.bincount(row, atoms > 0, n) > 1
+        is_own = atoms == own[row]
+        unit, rest = np.bincount(row, entries.data * is_own, n), usable[row] & ~is_own
+        index = (own[row[rest]], atoms[rest])
+        means += sparse.csr_array((-entries.data[rest] / unit[row[rest]], index), means.shape)
+    # A mean comes before its effect, so the series for the inverse ends.
+    identity = total = power = sparse.eye_array(1 + d, format="csr")
+    while (power := power @ means).nnz:
+        total = total + power
+    return Residuals(identity - means, total)

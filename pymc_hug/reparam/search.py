@@ -1,0 +1,115 @@
+"""Finding a bijector that is worth its cost, by fitting to some rows and judging on the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hug.core import costs, metric_fit
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.core.choice import cheapest
+from pymc_hug.core.metric import diagonal
+from pymc_hug.core.target import Target, evaluation_cost
+from pymc_hug.kernels import layout
+from pymc_hug.reparam import learned
+from pymc_hug.reparam.transform import compose, pull, recast
+from pymc_hug.runtime.pointer import CALLS
+
+SLOPE_ROWS = 64  # draws at which the graph's slopes are evaluated; each counts as a gradient
+_LEAST_ROWS, _LEAST_LEARNED_ROWS = 18, 90  # for a bijector from the graph, and for a learned one
+_MOST_ROWS, _MOST_NUMBERS = 600, 60_000  # beyond which a fit gains little for its time
+_ROUND = 1.5  # Nothing is tried on a posterior with less difficulty.
+_MOST_DILUTION = 20  # One coordinate's tail is no easier for having many round ones beside it.
+_NECK_BONUS = 4.0  # for a bijector from the graph, which is also right where no draw has been
+_MOST_WORK = 15  # products in a factorisation, for each nanosecond of a gradient
+_LEAST_WORK = 200_000  # and how many are always allowed
+
+
+class Rows(NamedTuple):
+    """Points and their [ℓ, ∇ℓ]. The first `n_held` are held out of every fit."""
+
+    x: Array
+    values: Array
+    n_held: int
+
+
+class Candidate(NamedTuple):
+    bijector: Bijector | None
+    from_graph: bool
+    rows: Rows
+    difficulty: float  # about the gradients for an effective draw, over those on a sphere
+    time: float  # difficulty times the cost of an evaluation, less any bonus
+
+
+def split(x: Array, values: Array, lengths: list[int]) -> Rows:
+    """Not too many rows, with the first third of each chain's held out."""
+    most = np.clip(_MOST_NUMBERS // x.shape[1], 1.5 * _LEAST_LEARNED_ROWS, _MOST_ROWS)
+    starts, each = np.cumsum([0, *lengths]), int(most // len(lengths))
+    chains = [
+        start + np.linspace(0, n - 1, min(n, each)).astype(int)
+        for start, n in zip(starts, lengths, strict=False)
+    ]
+    held = np.concatenate([rows[: len(rows) // 3] for rows in chains])
+    rows = np.concatenate([held, *(rows[len(rows) // 3 :] for rows in chains)])
+    return Rows(x[rows], values[rows], held.size)
+
+
+def better(
+    target: Target, kind: str, bijector: Bijector | None, from_graph: bool, rows: Rows, budget: int
+) -> Candidate | None:
+    """A candidate that beats `bijector`, in whose coordinates the `rows` are, if there is one."""
+    facts, n_held = target.facts, rows.n_held
+
+    def judged(bijector: Bijector | None, from_graph: bool, x: Array, values: Array) -> Candidate:
+        difficulty, rank = _difficulty(kind, rows := Rows(x, values, n_held))
+        cost = evaluation_cost(facts, bijector, rank) + costs.RECORDING
+        time = difficulty * cost / _NECK_BONUS**from_graph
+        return Candidate(bijector, from_graph, rows, difficulty, time)
+
+    if len(rows.x) < _LEAST_ROWS:
+        return None
+    present = judged(bijector, from_graph, rows.x, rows.values)
+    if present.difficulty < _ROUND and present.time < 2 * (facts.cost() + costs.RECORDING):
+        return None
+    x, values = recast(rows.x, rows.values, bijector, None)
+    if not (np.isfinite(x).all() and np.isfinite(values).all()):
+        return None
+    bases, hierarchy = [judged(None, False, x, values) if bijector else present], facts.hierarchy()
+    used = np.unique(np.linspace(n_held, len(x) - 1, budget).astype(int))
+    target.counters[CALLS] += used.size * hierarchy.needs_slopes
+    most_work, has_neck = max(_LEAST_WORK, _MOST_WORK * facts.cost()), bool(hierarchy.scales.any())
+    for each in hierarchy.bijectors(x[used], values[used, layout.gradient(x.shape[1])], most_work):
+        # No difficulty is below one, so a dear bijector can lose without a trial.
+        if evaluation_cost(facts, each, 0) / _NECK_BONUS**has_neck < bases[0].time:
+            bases.append(judged(each, has_neck, *pull(each, x, values)))
+    best = base = min(bases, key=_time)
+    if len(x) >= _LEAST_LEARNED_ROWS and _ROUND < base.difficulty < np.inf:
+        order, (x, values, _) = (
+            np.lexsort((np.bincount(facts.owners)[facts.owners], ~hierarchy.scales)),
+            base.rows,
+        )
+        if shape := learned.learn(x[n_held:], values[n_held:], order, facts.periods == 0):
+            shaped = judged(compose(base.bijector, shape), base.from_graph, *pull(shape, x, values))
+            best = cheapest(base, [shaped], _time)
+    return None if cheapest(present, [best], _time) is present else best
+
+
+def _time(candidate: Candidate) -> float:
+    return candidate.time
+
+
+def _difficulty(kind: str, rows: Rows) -> tuple[float, int]:
+    """How far the held-out rows are from a standard normal, and the rank of the metric used."""
+    (x, values, n_held), d = rows, rows.x.shape[1]
+    if not (np.isfinite(x).all() and np.isfinite(values).all()):
+        return np.inf, 0
+    lp, gradients = layout.columns(values, d)[:2]
+    metric = metric_fit.fit(kind, x[n_held:], gradients[n_held:], diagonal(np.ones(d)))
+    residual = metric.solved(x) + metric.whitened(gradients)
+    misfit = np.mean((residual[:n_held] - residual[n_held:].mean(axis=0)) ** 2, axis=0)
+    spread = lp.var() / (d / 2)
+    # Fitted by eye to Hug and Hop on a few dozen posteriors: the worst coordinate and all the
+    # others count, and so does a spread of ℓ beyond a Gaussian's, which Hop must cross.
+    typical = max(misfit.mean(), misfit.max() / _MOST_DILUTION)
+    difficulty = (1 + 2 * np.sqrt(typical * misfit.max())) ** 2 * max(1.0, spread)
+    return float(np.nan_to_num(difficulty, nan=np.inf)), metric.stretch.size

@@ -1,0 +1,197 @@
+"""A log-density as a quadratic in most coordinates, with coefficients that depend on the rest."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.reparam.builder import Builder, Registers
+from pymc_hug.reparam.forms import WIDE, Form, joined
+from pymc_hug.reparam.gaussian import Entries, conditional_bijector
+from pymc_hug.reparam.residuals import find_residuals
+from pymc_hug.reparam.transform import Machine, compose, pull
+
+_CANCELLED = 1e-11  # An entry this small, beside its diagonal, is rounding.
+_SPARSE = 12  # couplings for each coordinate, which allows a covariance of about five dimensions
+_FAINT = 1e-9  # of the precision that a predictor's spread implies; keeps the pattern fixed
+
+
+class Piece(NamedTuple):
+    """The sum over rows of left times right, each times the mean slope of ℓ in its `owner`.
+
+    With no `right`, ℓ is some function of the rows of `left`, which a parabola is fitted to.
+    With no `owner`, the slope is one.
+    """
+
+    left: Form
+    right: Form | None
+    owner: Registers | None
+
+
+class Structure:
+    """`slopes` gives, for rows of x, the derivative of ℓ in each owner.
+
+    Attributes
+    ----------
+    scales
+        Which coordinates the coefficients depend on.
+    above
+        The structure of the scales' own priors, if they have scales in turn.
+    """
+
+    def __init__(
+        self,
+        builder: Builder,
+        pieces: Sequence[Piece],
+        slopes: Callable[[Array], Array] | None,
+        scales: np.ndarray,
+        complete: bool,
+    ) -> None:
+        self.scales, self.slopes, self._builder = scales, slopes, builder
+        self.above: Structure | None = None
+        self._complete, d = complete, scales.size
+        # The basis is each product of a feature and an atom that occurs, and each atom alone.
+        every = joined(
+            [Form.of(1.0, atoms=np.arange(1 + d)), *(f for p in pieces for f in p[:2] if f)]
+        )
+        self._keys = np.unique((every.atom << 32) + every.feature)
+        self._atom, self._feature = self._keys >> 32, self._keys & 0xFFFFFFFF
+        self._pieces = [(self._matrix(a), b and self._matrix(b), owner) for a, b, owner in pieces]
+        self._features = builder.program(self._feature), builder.constants()
+        self._known: dict[bool, tuple[bytes, Bijector | None]] = {}
+        priors = [m for m, _, _ in self._pieces if m.nnz <= _SPARSE * m.shape[0] <= _SPARSE * d]
+        self._residuals = find_residuals(priors, self._atom, self._feature, d)
+        # The basis in terms of another, whose atoms are the residuals.
+        terms = self._residuals.to_model[self._atom].tocoo()
+        keys = (terms.col.astype(np.int64) << 32) + self._feature[terms.row]
+        self._residual_keys, column = np.unique(keys, return_inverse=True)
+        self._change = sparse.csr_array((terms.data, (terms.row, column)))
+
+    @property
+    def needs_slopes(self) -> bool:
+        return self.slopes is not None
+
+    def _matrix(self, form: Form) -> sparse.csr_array:
+        column = np.searchsorted(self._keys, (form.atom << 32) + form.feature)
+        return sparse.csr_array((form.weight, (form.row, column)), (form.size, self._keys.size))
+
+    def bijectors(self, x: Array, gradients: Array, most_work: float) -> list[Bijector]:
+        """One with every coupling, and one with only the cheap ones, if they can be had."""
+        features = Machine(*self._features, x.shape[1])(x)
+        basis = features * np.column_stack([np.ones(len(x)), x])[:, self._atom]
+        slopes = self.slopes(x) if self.slopes else np.empty((len(x), 0))
+        parts = [self._quadratic(*piece, basis, slopes) for piece in self._pieces]
+        if not self._complete:
+            parts.append(self._remainder(parts, features, basis, x, gradients))
+        found, mean = [], basis.mean(axis=0)
+        for lean in (False, True)[: 1 + (not all(cheap for _, cheap in parts))]:
+            kept = [self._uncoupled(m, mean) if lean and not cheap else m for m, cheap in parts]
+            found.append(self._bijector(lean, sum(kept[1:], kept[0]), most_work) if kept else None)
+        bijectors = [bijector for bijector in found if bijector]
+        if not self.above:
+            return bijectors
+        if not bijectors:
+            return self.above.bijectors(x, gradients, most_work)
+        layered, values = [], np.column_stack([np.zeros(len(x)), gradients])
+        for bijector in bijectors:
+            u, pulled = pull(bijector, x, values)
+            upper = self.above.bijectors(u, pulled[:, 1:], most_work)
+            layered.append(compose(bijector, upper[0]) if upper else bijector)
+        return layered
+
+    def _quadratic(
+        self,
+        left: sparse.csr_array,
+        right: sparse.csr_array | None,
+        owner: Registers | None,
+        basis: Array,
+        slopes: Array,
+    ) -> tuple[sparse.csr_array, bool]:
+        """The M of a piece yᵀMy / 2 in the basis y, and whether it is shaped like a prior."""
+        weight = np.ones(left.shape[0]) if owner is None else slopes[:, owner].mean(axis=0)
+        linear = np.zeros(self._keys.size)
+        if right is None:
+            values, right = (left @ basis.T).T, left
+            centre, variance = values.mean(axis=0), np.maximum(values.var(axis=0), 1e-150)
+            bend = np.mean((values - centre) * slopes[:, owner], axis=0)
+            bend = np.minimum(bend, -_FAINT * (variance > 1e-150)) / variance
+            linear, weight = (weight - bend * centre) @ left, bend / 2
+        # A wide row couples too much to factorise, and as one direction it suits the metric.
+        narrow = np.diff(left.indptr) * np.diff(right.indptr) <= WIDE**2
+        half = left.T @ (sparse.diags_array(weight * narrow) @ right) + self._linear(linear)
+        matrix = (half + half.T).tocoo()
+        size = np.sqrt(np.abs(matrix.diagonal()))
+        real = np.abs(matrix.data) > _CANCELLED * size[matrix.row] * size[matrix.col]
+        a, b = self._atom[matrix.row[real]], self._atom[matrix.col[real]]
+        n = np.unique(a[a > 0]).size
+        cheap = left.shape[0] <= n + 1 and np.sum((a > b) & (b > 0)) <= _SPARSE * n
+        index = (matrix.row[real], matrix.col[real])
+        return sparse.csr_array((matrix.data[real], index), matrix.shape), cheap or not np.any(
+            (a > b) & (b > 0)
+        )
+
+    def _linear(self, slope: Array) -> sparse.csr_array:
+        """A matrix with `slope` in the column of the constant."""
+        rows = np.flatnonzero(slope)
+        return sparse.csr_array((slope[rows], (rows, 0 * rows)), (slope.size,) * 2)
+
+    def _uncoupled(self, matrix: sparse.csr_array, mean: Array) -> sparse.csr_array:
+        """With each coordinate seeing the others at their means."""
+        coo = matrix.tocoo()
+        a, b = self._atom[coo.row], self._atom[coo.col]
+        cut = (a != b) & (a > 0) & (b > 0)
+        force = np.bincount(coo.row[cut], coo.data[cut] * mean[coo.col[cut]], mean.size)
+        kept = sparse.csr_array((coo.data[~cut], (coo.row[~cut], coo.col[~cut])), coo.shape)
+        return kept + self._linear(force)
+
+    def _remainder(
+        self, parts: list, features: Array, basis: Array, x: Array, gradients: Array
+    ) -> tuple[sparse.csr_array, bool]:
+        """A parabola in each coordinate, for the terms of ℓ that could not be read."""
+        d, n = x.shape[1], self._keys.size
+        forces = sum((matrix @ basis.T for matrix, _ in parts), 0 * basis.T) * features.T
+        owners = sparse.csr_array((np.ones(n), (self._atom, np.arange(n))), (1 + d, n))
+        rest, centre = gradients - (owners @ forces)[1:].T, x.mean(axis=0)
+        bend = np.minimum(np.mean((x - centre) * rest, axis=0), -_FAINT) / x.var(axis=0)
+        own = np.searchsorted(self._keys, (1 + np.flatnonzero(~self.scales)) << 32)
+        diagonal, slope = np.zeros((2, n))
+        diagonal[own], slope[own] = (
+            bend[~self.scales],
+            (rest.mean(axis=0) - bend * centre)[~self.scales],
+        )
+        return sparse.diags_array(diagonal).tocsr() + self._linear(slope), True
+
+    def _bijector(self, lean: bool, matrix: sparse.csr_array, most_work: float) -> Bijector | None:
+        bound = abs(self._change).T @ abs(matrix) @ abs(self._change)
+        matrix = self._change.T @ matrix @ self._change
+        if not np.isfinite(matrix.data).all():
+            return None
+        terms = sparse.csr_array(matrix * (abs(matrix) > _CANCELLED * bound)).tocoo()
+        order = np.lexsort((terms.col, terms.row))
+        row, column = (self._residual_keys[index[order]] for index in (terms.row, terms.col))
+        i, j, weight = (row >> 32) - 1, (column >> 32) - 1, terms.data[order]
+        left, right = row & 0xFFFFFFFF, column & 0xFFFFFFFF
+        # A coordinate on its own, with a fixed precision, is the linear metric's business.
+        member = np.zeros(self.scales.size + 1, bool)
+        member[i[(left + right > 0) | ((i != j) & (j >= 0))]] = True
+        member &= np.isin(np.arange(member.size), i[i == j])
+        member[-1] = True  # which -1 reads
+        keep = (i >= j) & (i >= 0) & member[i] & member[j]
+        if not keep.any():
+            return None
+        entries = Entries(i[keep], j[keep], left[keep], right[keep])
+        pattern = np.stack(entries).tobytes()
+        if (known := self._known.get(lean)) is None or known[0] != pattern:
+            known = (
+                pattern,
+                conditional_bijector(self._builder.copy(), entries, self._residuals, most_work),
+            )
+            self._known[lean] = known
+        if (template := known[1]) is None:
+            return None
+        constants = template.constants.copy()
+        constants[-entries.i.size :] = np.where(j < 0, weight, -weight)[keep]
+        return template._replace(constants=constants)

@@ -1,0 +1,112 @@
+"""Running bijectors: on rows of points, and between a chain and a model's function."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector, Tape
+from pymc_hug.runtime import tape
+from pymc_hug.runtime.pointer import WRAPPED, WRAPPER, Handle, call_rows, new_counters, new_handle
+
+
+class Machine:
+    """A program with registers of its own, for one thread."""
+
+    def __init__(self, program: Tape, constants: Array, d: int, mode: int = tape.APPLY) -> None:
+        size, first = program.size(d, constants), 1 + d + constants.size
+        registers = np.zeros(size)
+        registers[0], registers[1 + d : first] = 1.0, constants
+        self._arrays: list[NDArray] = [np.ascontiguousarray(array) for array in program]
+        self._arrays += [registers, np.empty(size), np.empty(d)]
+        sizes = (d, len(program.runs), first, size)
+        addresses = (array.ctypes.data for array in self._arrays)
+        self._descriptor = np.array([mode, *sizes, *addresses], np.int64)
+        self._counters = new_counters()
+        self._handle = new_handle(0, self._counters)
+        self.attach(self._handle)
+
+    def attach(self, handle: Handle) -> None:
+        """Put the program in front of the handle's function, for as long as this object lives."""
+        handle[WRAPPER], handle[WRAPPED] = (
+            tape.run_tape().address or 0,
+            self._descriptor.ctypes.data,
+        )
+
+    def __call__(self, rows: Array, out: Array | None = None) -> Array:
+        out = np.empty((len(rows), len(self._arrays[2]))) if out is None else out
+        call_rows(self._handle, np.ascontiguousarray(rows), out)
+        return out
+
+
+class Transform:
+    """A bijector that is ready to run, in one thread. It gives a handle the transformed density."""
+
+    def __init__(self, bijector: Bijector) -> None:
+        constants, forward, inverse = self.bijector = bijector
+        self.attach = Machine(forward, constants, bijector.d, tape.WRAP).attach
+        self._forward, self._inverse = (
+            Machine(t, constants, bijector.d) for t in (forward, inverse)
+        )
+
+    def to_model(self, u: Array, lp: Array) -> tuple[Array, Array]:
+        out = self._forward(u)
+        return out[:, 1:], lp - out[:, 0]
+
+    def from_model(self, x: Array) -> Array:
+        return self._inverse(x[None])[0, 1:].copy()
+
+
+def pull(bijector: Bijector, x: Array, values: Array) -> tuple[Array, Array]:
+    """Rows of x and [ℓ, ∇ℓ], as they are in the bijector's coordinates."""
+    return _carry(bijector, bijector.inverse, bijector.forward, x, values)
+
+
+def recast(
+    x: Array, values: Array, old: Bijector | None, new: Bijector | None
+) -> tuple[Array, Array]:
+    """Such rows, from one bijector's coordinates to another's. None stands for the model's."""
+    x, values = _carry(old, old.forward, old.inverse, x, values) if old else (x, values)
+    return pull(new, x, values) if new else (x, values)
+
+
+def _carry(
+    bijector: Bijector, there: Tape, back: Tape, points: Array, values: Array
+) -> tuple[Array, Array]:
+    d = bijector.d
+    images = Machine(there, bijector.constants, d)(points)[:, 1:].copy()
+    return images, Machine(back, bijector.constants, d, tape.PULL)(images, values.copy())
+
+
+def compose(outer: Bijector | None, inner: Bijector) -> Bijector:
+    """The bijector u → outer(inner(u))."""
+    if outer is None:
+        return inner
+    constants = np.concatenate([outer.constants, inner.constants])
+    a, b = (0, outer.constants.size), (outer.constants.size, inner.constants.size)
+    forward = _chained(inner.forward, b, outer.forward, a, constants.size)
+    return Bijector(
+        constants, forward, _chained(outer.inverse, a, inner.inverse, b, constants.size)
+    )
+
+
+def _chained(
+    first: Tape,
+    first_constants: tuple[int, int],
+    second: Tape,
+    second_constants: tuple[int, int],
+    n_constants: int,
+) -> Tape:
+    """One program after another. Each has an offset and a length among the joint constants."""
+    d = first.outputs.size - 1
+    inputs, free = 1 + np.arange(d), 1 + d + n_constants
+    code, determinants = [], []
+    for program, (offset, length) in ((first, first_constants), (second, second_constants)):
+        results = np.arange(program.size(d, np.empty(length)) - 1 - d - length)
+        names = np.concatenate([[0], inputs, 1 + d + offset + np.arange(length), free + results])
+        code.append(names[program.code])
+        determinants.append(names[program.outputs[0]])
+        inputs, free = names[program.outputs[1:]], free + results.size
+    shift, total = len(first.code), len(first.code) + len(second.code)
+    runs = np.vstack([first.runs, second.runs + [0, shift, shift], [tape.ADD, total, total + 1]])
+    parts = (runs, np.vstack([*code, [free, *determinants]]), np.append(free, inputs))
+    return Tape(*(part.astype(np.uint32) for part in parts))

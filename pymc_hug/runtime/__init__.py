@@ -1,0 +1,1 @@
+"""What executes a model's function, and how a kernel calls it."""

@@ -1,0 +1,101 @@
+"""The decorators that the kernels are compiled with."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.ccallback import CFunc
+from numba.core.typing import Signature
+from numba.extending import intrinsic, overload
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_PACKAGE = Path(__file__).parents[1]
+_SOURCES = [
+    *sorted(_PACKAGE.glob("kernels/*.py")),
+    *(_PACKAGE / "runtime" / f"{name}.py" for name in ("jit", "pointer", "tape")),
+    *(_PACKAGE / "core" / f"{name}.py" for name in ("metric", "state")),
+]
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Function, **options: Any) -> Function:
+    """Compile on first use, and cache the result wherever a folder is writable."""
+    # Numba checks only a kernel's own file for changes, not those of the code that it calls.
+    # It names cache files after the function, so a digest of all of them goes in the name.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS, **options)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS, **options)(function))
+
+
+def bare_kernel(function: Function) -> Function:
+    """A `kernel` that creates no array, and so needs no reference counts."""
+    return kernel(function, _nrt=False)
+
+
+SIGNATURE = types.int32(
+    types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
+)
+
+
+def pointer_function(function: Callable[..., int]) -> Callable[[], CFunc]:
+    """A C function that a handle can point to. Calling the result compiles it, once."""
+    function.__qualname__ += f"_{_DIGEST}"
+    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
+    @functools.cache
+    def compiled() -> CFunc:
+        try:
+            return numba.cfunc(SIGNATURE, cache=True, **options)(function)
+        except RuntimeError:
+            return numba.cfunc(SIGNATURE, **options)(function)
+
+    return compiled
+
+
+def raw(array: np.ndarray) -> np.ndarray:
+    """A contiguous array, which compiled code then indexes with no allowance for negatives."""
+    return array
+
+
+@overload(raw, inline="always", strict=False)
+def _raw(array: types.Array) -> Callable:
+    return lambda array: _first_entry(array)  # type: ignore[call-arg]
+
+
+@intrinsic
+def _first_entry(typing_context: object, array: types.Array) -> tuple:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+def part(function: Function) -> Function:
+    """Mark a part of a kernel that creates and returns no array. From Python it stays Python.
+
+    It runs without reference counts, whose atomic updates cost more than a small gradient.
+    """
+    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
+    compiled = numba.njit(**options)(function)
+    # Numba's `register_jitable` does the same, but compiles again for each kind of caller.
+    function.__dict__.update(_numba_type_=types.Dispatcher(compiled), compiled=compiled)
+    return function

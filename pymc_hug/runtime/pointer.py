@@ -1,0 +1,135 @@
+"""How a kernel calls a model's function.
+
+A function reaches a kernel as a *handle*, an int64 array. Its header is laid out below;
+after the header come the address and shape of each array that the function reads. The
+function has the C signature ``int32 f(double *x, double *out, int64 *handle)`` and returns
+a status. Because a handle is only integers, one cached kernel serves every model.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from pymc_hug.core.arrays import Array
+from pymc_hug.runtime.jit import bare_kernel, part
+
+Handle = NDArray[np.int64]
+Counters = NDArray[np.int64]
+
+ADDRESS = 0
+CAPACITY = 1  # the length of `out`
+SIZE = 2  # the length of the last result
+COUNTERS = 3  # the address of the counters below, which handles may share
+WRAPPER = 4  # if not zero, a function to call instead, which calls the one at ADDRESS
+WRAPPED = 5  # the address of what the wrapper needs to know
+HEADER = 6
+
+CALLS = 0  # evaluations so far
+FAILURES = 1  # of those, how many could not be used
+HOLES = 2  # of those, how many had a finite first value: a density without its derivatives
+N_COUNTERS = 3
+
+OK, RAISED, WRONG_SIZE = 0, 1, 2
+
+
+def new_counters() -> Counters:
+    return np.zeros(N_COUNTERS, np.int64)
+
+
+def new_handle(address: int, counters: Counters, size: int = HEADER) -> Handle:
+    """The caller must keep `counters` for as long as the handle is used."""
+    handle = np.zeros(size, np.int64)
+    handle[ADDRESS], handle[COUNTERS] = address, counters.ctypes.data
+    return handle
+
+
+@intrinsic
+def _at(typing_context: object, address: types.Type, dtype: types.NumberClass) -> tuple:
+    """An integer as a pointer to numbers of this NumPy type."""
+    pointer = types.CPointer(dtype.instance_type)
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(address, dtype), generate
+
+
+@intrinsic
+def _jump(
+    typing_context: object, address: types.Type, x: types.Type, out: types.Type, handle: types.Type
+) -> tuple:
+    """Call the function at `address`, with arrays or pointers."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
+        pointers = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(signature.args[1:], arguments[1:], strict=True)
+        ]
+        prototype = ir.FunctionType(ir.IntType(32), [pointer.type for pointer in pointers])
+        return builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), pointers)
+
+    return types.int32(address, x, out, handle), generate
+
+
+at: Any = _at
+jump: Any = _jump
+
+
+@part
+def counters_of(handle: Handle) -> Counters:
+    return at(handle[COUNTERS], np.int64)
+
+
+@part
+def _call(handle: Handle, x: Array, out: Array) -> int:
+    """Write the function's value at `x` to `out`, and return the status.
+
+    Every evaluation passes through here, which is what makes the count complete.
+    Both arrays must be contiguous.
+    """
+    counters_of(handle)[CALLS] += 1
+    handle[CAPACITY] = out.size
+    return jump(handle[WRAPPER] if handle[WRAPPER] else handle[ADDRESS], x, out, handle)
+
+
+@part
+def visit(handle: Handle, x: Array, out: Array) -> bool:
+    """Like `_call`, but say whether `out` now holds a finite result."""
+    if _call(handle, x, out) == OK:
+        # Not by a sum that carries NaN along, which LLVM 14 simplifies away.
+        finite = True
+        for i in range(out.size):
+            finite &= abs(out[i]) < np.inf
+        if finite:
+            return True
+        counters_of(handle)[HOLES] += np.isfinite(out[0])
+    counters_of(handle)[FAILURES] += 1
+    return False
+
+
+@bare_kernel
+def evaluate(handle: Handle, x: Array, out: Array) -> bool:
+    """`visit`, for calling from Python."""
+    return visit(handle, x, out)
+
+
+@bare_kernel
+def call_rows(handle: Handle, xs: Array, outs: Array) -> int:
+    """`_call` for each row. Returns the first status that is not OK."""
+    for i in range(len(xs)):
+        status = _call(handle, xs[i], outs[i])
+        if status != OK:
+            return status
+    return OK

@@ -1,1 +1,0 @@
-"""The step methods: argument checks, hooks, statistics and state for PyMC."""

@@ -1,0 +1,226 @@
+"""Models on which a run could be wrong in silence."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+import pymc_hug
+from pymc_hug import HugHop, ManifoldHug, diagnose
+from pymc_hug.constraints.projections import combinations
+from tests import oracle
+from tests.helpers import (
+    PythonOp,
+    assert_mean,
+    assert_moments,
+    both_entries,
+    sample,
+    sample_in_threads,
+    target_of,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:A HugHop chain", "ignore:Numba cannot compile")
+
+
+def findings(idata):
+    return [finding.name for finding in diagnose(idata).findings]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_random_model_is_right_or_flagged(seed):
+    model, exact = oracle.random_model(seed)[0], oracle.exact_draws(seed)
+    right, _, found = oracle.verdict(sample_in_threads(None, model=model), model, exact)
+    assert right or found
+
+
+def test_the_oracle_notices_a_missing_tail():
+    exact = np.random.default_rng(0).normal(size=(100_000, 1))
+    assert oracle.largest_error(exact[:4000].reshape(4, -1, 1), exact) < oracle.LIMIT
+    assert oracle.largest_error(exact[exact > -2][:4000].reshape(4, -1, 1), exact) > oracle.LIMIT
+
+
+@pytest.mark.parametrize("weight", [0.2, 1e-30])
+def test_chains_stay_in_their_modes_and_the_report_says_so(weight):
+    with pm.Model():
+        pm.NormalMixture("x", [1 - weight, weight], [0, 60], [1, 1])
+        idata = sample_in_threads(HugHop(), initvals=[{"x": x} for x in (0.0, 0.0, 0.0, 60.0)])
+    assert_moments(idata.posterior["x"][3:], 60, 1)
+    assert "convergence" in findings(idata)
+    assert ("Chains [3] are in another mode" in str(diagnose(idata))) == (weight < 0.1)
+
+
+def aliased(**start):
+    """Nightly observations of a period of 1.6 days, which has many far worse aliases."""
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.choice(300, 60, replace=False)) + rng.normal(0, 0.04, 60)
+    y = 2 * np.sin(2 * np.pi * t / 1.6 + 0.4) + rng.normal(0, 0.3, 60)
+    phase = 2 * np.pi * t / pm.LogNormal("period", np.log(2), 0.5, **start)
+    wave = pm.Normal("a", 0, 3) * pt.sin(phase) + pm.Normal("b", 0, 3) * pt.cos(phase)
+    pm.Normal("y", wave, pm.HalfNormal("noise"), observed=y)
+
+
+@both_entries
+@pytest.mark.parametrize(
+    "initvals", [None, {"period": 1.6}, {"period": 1.6, "a": 1.8, "b": 0.8, "noise": 0.3}], ids=str
+)
+def test_a_start_that_the_user_gives_stays_in_its_basin(run, initvals):
+    with pm.Model():
+        aliased(**({} if initvals else {"initval": 1.6}))
+        idata = run(HugHop(), initvals=initvals, chains=8, tune=100, draws=50)
+    assert abs(idata.posterior["period"] - 1.6).max() < 0.002
+
+
+@both_entries
+def test_a_better_mode_that_dispersal_has_left_is_reported(run):
+    with pm.Model():
+        x = pm.Normal("x", shape=2)
+        spike = 30 - 0.5 * ((x / 1e-3) ** 2).sum()
+        pm.Potential("p", pt.logaddexp(spike, -0.5 * (((x - 3) / 0.1) ** 2).sum()))
+        idata = run(HugHop(), tune=100, draws=100)
+    assert idata.posterior["x"].min() > 2
+    assert "other_mode" in findings(idata)
+
+
+def test_the_search_for_modes_keeps_to_what_the_priors_allow():
+    seen = []
+    with pm.Model():
+        solver = PythonOp(lambda x: seen.append(float(x)) or np.tanh(x), lambda x: np.cosh(x) ** -2)
+        level = solver(pm.Normal("log_rate")) + pm.Normal("offset")
+        pm.Normal("y", level, 0.5, observed=0.3)
+        sample_in_threads(None, draws=10, tune=200, chains=3)
+    assert 4.5 < np.abs(seen).max() < 9
+
+
+def test_hops_that_fail_are_reported():
+    def solver(x):
+        if x > 1:
+            raise RuntimeError("The solver did not converge.")
+        return x
+
+    with pm.Model():
+        pm.Normal("y", PythonOp(solver, np.ones_like)(pm.Normal("x")), 100, observed=0.0)
+        assert "failures" in findings(sample_in_threads(None, draws=300))
+
+
+@both_entries
+@pytest.mark.parametrize("kind", [HugHop, ManifoldHug])
+def test_a_term_that_is_added_after_the_step_counts(run, kind):
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        pm.Normal("first", x[0], 0.1, observed=-3.0)
+        step = kind()
+        pm.Normal("second", x[1], 0.1, observed=3.0)
+        x = run(step).posterior["x"]
+    assert_moments(x, np.array([-3, 3, 0]) / 1.01, [101**-0.5, 101**-0.5, 1])
+
+
+@both_entries
+def test_a_tuned_step_that_is_not_to_tune_points_to_tuned(run, recwarn):
+    with pm.Model():
+        pm.Normal("x")
+        step = HugHop()
+        run(step, tune=0, draws=5)
+        onward = HugHop(**step.tuned(run(step, draws=5)))
+        run(onward, tune=0, draws=5)
+        assert not [warning for warning in recwarn if "untuned" in str(warning.message)]
+        with pytest.warns(UserWarning, match=r"HugHop\(\*\*step.tuned\(idata\)\)"):
+            run(step, tune=0, draws=5)
+
+
+def test_deterministics_alone_are_checked_for_convergence(caplog):
+    with pm.Model():
+        x = pm.Normal("x", shape=2)
+        pm.Deterministic("constant", pt.ones(3) + 0 * x[0])
+        pm.Deterministic("double", 2 * x)
+        crawling = HugHop(step_size=0.01, hop_scale=0.01, n_bounces=1, n_cycles=1)
+        options = {"var_names": ["constant", "double"], "progressbar": False, "random_seed": 1}
+        pymc_hug.sample(**options)
+        assert "effective sample size" not in caplog.text
+        pymc_hug.sample(300, tune=0, step=crawling, **options)
+    assert "effective sample size" in caplog.text
+
+
+def test_deterministics_keep_their_type_and_digits():
+    with pm.Model():
+        x = pm.Normal("x")
+        pm.Deterministic("stamp", np.array([2**60, -(2**62) - 1]) + (x > 0).astype("int64"))
+        pm.Deterministic("wave", pt.exp(1j * x))
+        idata = sample_in_threads(None)
+    x, stamp, wave = (idata.posterior[name].values for name in ("x", "stamp", "wave"))
+    np.testing.assert_array_equal(stamp, np.array([2**60, -(2**62) - 1]) + (x > 0)[..., None])
+    np.testing.assert_allclose(wave, np.exp(1j * x), 1e-6)
+    assert diagnose(idata).ok
+
+
+HEIGHTS = np.arange(6) / 10
+LOOKUPS = {
+    "batched": lambda at: pt.vectorize(lambda row, i: row[i], "(n),()->()")(HEIGHTS, at),
+    "second axis": lambda at: pt.as_tensor(HEIGHTS[None])[:, at],
+    "pairs": lambda at: pt.as_tensor(np.stack([HEIGHTS] * 2))[[0, 1], at],
+    "branch not taken": lambda at: sum(
+        pytensor.ifelse(i < 3, pt.as_tensor(HEIGHTS[:3])[i], pt.as_tensor(HEIGHTS[3:])[i - 3])
+        for i in (at[0], at[1])
+    ),
+}
+
+
+@pytest.mark.parametrize("lookup", LOOKUPS)
+def test_an_index_that_depends_on_parameters_is_refused_only_out_of_range(lookup):
+    with pm.Model():
+        x = pm.Uniform("x", 0, 6, shape=2, default_transform=None)
+        pm.Potential("steps", LOOKUPS[lookup](pt.floor(x).astype(int)).sum())
+        inside = sample_in_threads(None).posterior["x"]
+    assert_mean(inside, np.average(np.arange(6) + 0.5, weights=np.exp(HEIGHTS)))
+    with pm.Model():
+        x = pm.Uniform("x", 0, 9, shape=2)
+        pm.Potential("steps", LOOKUPS[lookup](pt.floor(x).astype(int)).sum())
+        idata = sample_in_threads(None, draws=200)
+    assert idata.posterior["x"].max() < 6
+    assert {"divergences", "failures"} & set(findings(idata))
+
+
+@both_entries
+@pytest.mark.parametrize(
+    "read", [lambda x, i: x[i, 0], lambda x, i: x.T[:, i][0], lambda x, i: x[i].inc(1)[:, 0].sum()]
+)
+def test_an_index_out_of_range_in_the_data_is_an_error_that_names_them(run, read):
+    with pm.Model():
+        group = pm.Data("group", np.array([0, 2, -3, 1]))
+        pm.Normal("y", read(pm.Normal("effect", shape=(3, 5)), group), observed=np.ones(4))
+        step = HugHop()
+        run(step, tune=5, draws=5)
+        for bad in (3, -4):
+            pm.set_data({"group": np.array([0, bad, 1, 1])})
+            with pytest.raises(IndexError, match=f"'group'.* {bad}, |index {bad} is out"):
+                run(step, tune=5, draws=5)
+        with pytest.raises(IndexError, match="'group' is out of range.*length 3 of 'effect'"):
+            HugHop()
+
+
+def test_an_index_out_of_range_in_a_deterministic_is_an_error():
+    with pm.Model():
+        pm.Deterministic("picked", pm.Normal("x", shape=3)[pm.Data("rows", np.array([0, 3]))])
+        with pytest.raises(IndexError, match="'rows' is out of range"):
+            sample_in_threads(None)
+
+
+@pytest.mark.parametrize("python", [False, True])
+def test_each_chain_follows_its_own_combinations(python):
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        square = ((PythonOp(np.copy, np.ones_like)(x) if python else x) ** 2).sum()
+        pm.Normal("y", square * np.array([1, 2]), 0.1, observed=[1.0, 2.0])
+        target = target_of(ManifoldHug())
+    twins = [target.twin().bind(combinations(rows[None], 3)) for rows in np.eye(2)]
+    assert [twin.evaluate(np.ones(3))[4] for twin in twins] == pytest.approx([20, 40])
+
+
+def test_a_hug_along_a_manifold_that_blows_up_is_a_divergence():
+    with pm.Model():
+        pm.Normal("y", (pm.Normal("x", shape=2) ** 2 * [1, 9]).sum(), 1e-5, observed=1.0)
+        step = ManifoldHug(step_size=0.12, n_bounces=3, n_cycles=8, rank=1, metric="identity")
+        stats_ = sample(step, tune=60, draws=200).sample_stats
+    blown = abs(stats_["level_error"].values) > 1e6
+    assert blown.mean() > 0
+    np.testing.assert_array_equal(stats_["diverging"], blown)
