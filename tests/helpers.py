@@ -20,6 +20,7 @@ from pytensor.graph.op import Op
 import pymc_hug
 from pymc_hug import HugHop, ManifoldHug
 from pymc_hug.core.state import Position
+from pymc_hug.model.function import Function
 from pymc_hug.reparam.builder import Builder
 
 ROOT = Path(__file__).parents[1]
@@ -141,7 +142,7 @@ def assert_agrees_with_pymc(model, seed=0):
     step = HugHop(model=model)
     density, target = step.sampler.density, step.sampler.target(point)
     mode = pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion", "inplace")
-    theirs = model.compile_fn([model.logp(), model.dlogp(step.vars)], mode=mode, point_fn=True)
+    theirs = model.compile_fn([model.logp(), model.dlogp()], mode=mode, point_fn=True)
     start, compared = density.flatten(point), 0
 
     def reference(x):
@@ -166,6 +167,7 @@ def assert_agrees_with_pymc(model, seed=0):
             allowed = 1e-6 * (1 + abs(expected[0]) + abs(expected)) + 100 * noise
             assert (abs(ours - expected) <= allowed).all(), (x, ours, expected)
     assert compared >= 3
+    return density.foreign
 
 
 def assert_shares(uniform, levels=(0.005, 0.025, 0.5)):
@@ -189,3 +191,19 @@ def determinant_dropped():
 
     with mock.patch.object(Builder, "finish", broken):
         yield
+
+
+class Compiled:
+    """`outputs` as a function of the vector `x`, with a handle for the kernels."""
+
+    def __init__(self, x, outputs, **options):
+        self.function = Function([x], outputs, **options)
+        point = {x: np.ones(x.type.shape)}
+        self.instance, self.foreign = (
+            self.function.instance(point),
+            self.function.linked(point).foreign,
+        )
+        self.handle, self.counters = self.instance.handle, self.instance.counters
+
+    def __call__(self, x):
+        return self.instance.rows(np.ravel(x)[None])[0]

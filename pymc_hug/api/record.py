@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from pymc_hug.core import checks
-from pymc_hug.core.arrays import Array
 from pymc_hug.engine.statistics import STATS, Draws, Figure
-from pymc_hug.model.outputs import Outputs
+from pymc_hug.model.outputs import OutputReader
 
 Arrays = dict[str, np.ndarray]
 
@@ -15,11 +14,11 @@ _NUMBERS = 250_000  # in one call's draws, so that memory does not grow with the
 
 
 class Record:
-    """For `chains` of `tune` kept warm-up draws and `draws` more. `x` is any usable point."""
+    """For `chains` of `tune` kept warm-up draws and `draws` more. A point has `d` coordinates."""
 
-    def __init__(self, outputs: Outputs, x: Array, chains: int, tune: int, draws: int) -> None:
-        self._outputs, shapes = outputs, outputs.shapes(x)
-        self.largest_call = max(1, _NUMBERS // (x.size + sum(map(math.prod, shapes.values()))))
+    def __init__(self, outputs: OutputReader, d: int, chains: int, tune: int, draws: int) -> None:
+        self._readers, shapes = [outputs.twin() for _ in range(chains)], outputs.shapes
+        self.largest_call = max(1, _NUMBERS // (d + sum(map(math.prod, shapes.values()))))
         size = sum(math.prod(s) * np.dtype(outputs.dtypes[n]).itemsize for n, s in shapes.items())
         checks.fits_in_memory(
             chains * (tune + draws) * (size / 8 + len(STATS)),
@@ -41,7 +40,7 @@ class Record:
         start, stats = self.counts[tune][chain], draws.statistics()
         if tune in self.groups:
             for arrays, values in zip(
-                self.groups[tune], (self._outputs(draws.x), stats), strict=True
+                self.groups[tune], (self._readers[chain](draws.x), stats), strict=True
             ):
                 for name, array in arrays.items():
                     array[chain, start : start + len(draws.x)] = values[name]

@@ -19,9 +19,9 @@ from pymc_hug.core import checks, costs
 from pymc_hug.core.threads import one_thread
 from pymc_hug.diagnostics.measures import Result
 from pymc_hug.engine.run import LONGEST_WARM_UP, Run
+from pymc_hug.model.graphs import RandomGraphError
 from pymc_hug.model.initial import Initvals
 from pymc_hug.model.internals import claimant, get_random_generator
-from pymc_hug.model.sources import RandomGraphError
 
 _log = logging.getLogger("pymc")
 
@@ -114,7 +114,7 @@ def sample(
     sampler, rngs = step.sampler, get_random_generator(random_seed).spawn(chains)
     points = sampler.initial.for_chains(initvals, [rng.integers(2**30) for rng in rngs])
     try:
-        outputs = sampler.outputs(points[0], var_names, bool(options.get("include_transformed")))
+        outputs = sampler.outputs(var_names, bool(options.get("include_transformed")))
     except RandomGraphError:
         return hand_over("a deterministic draws random numbers")
 
@@ -126,10 +126,9 @@ def sample(
             sampler.start(target, point, rng, tune != 0, costs.FREE_DRAW, given)
             for target, point, rng, given in zip(targets, points, rngs, listed, strict=True)
         ]
-        record = Record(
-            outputs, lanes[0].chain.where(targets[0]), chains, longest * keep_warmup, draws
-        )
-        threads = threads if targets[0].is_native and outputs.is_native else 1
+        reader = outputs.reader(sampler.density.update(points[0], lanes[0].chain.where(targets[0])))
+        record = Record(reader, sampler.density.d, chains, longest * keep_warmup, draws)
+        threads = threads if targets[0].is_native and reader.is_native else 1
         try:
             with progress(bool(progressbar), record, tune, draws) as watch:
                 run = Run(lanes, record.write, threads, record.largest_call, watch)

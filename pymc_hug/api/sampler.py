@@ -58,9 +58,13 @@ class Sampler:
         self._outputs: dict[tuple[object, ...], Outputs] = {}
         with loading.in_background(thin=bool(constraints := find_constraints())):
             self._compile(point := point or self.initial.default(), constraints)
+            target = self.target(point)
         if self.density.d == 1 and request.n_hops == 0:
             warnings.warn("Hug cannot move in one dimension. Leave n_hops unset.", stacklevel=4)
-        self.density.require_repeatable(self.target(point), point)
+        self.density.require_repeatable(target, point)
+        if parts := ", ".join(dict.fromkeys(self.density.foreign)):
+            where = "Numba" if target.is_native else "Numba or Python"
+            _log.info(f"{name} leaves these parts of the model to {where}: {parts}")
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_outputs": {}}
@@ -78,13 +82,9 @@ class Sampler:
         """A new one, for the model and its data as they are now, checked against the settings."""
         if not (self.density.is_of(self.model) and self.density.fits(point)):
             self._compile(point, self._find_constraints())
-        target = self.density.target(point)
-        if (
-            self.density.is_constrained
-            and (m := target.count_constraints(self.density.flatten(point))) >= 0
-        ):
-            arguments.check_constraints(self._request, self.density.d, m)
-        target.counters[:] = 0  # These checks belong to no draw.
+        target = self.density.target(point)[0]
+        if self.density.is_constrained:
+            arguments.check_constraints(self._request, self.density.d, target.n_constraints)
         return target
 
     def start(
@@ -107,7 +107,6 @@ class Sampler:
             chain = new_chain(
                 self.name, request, target, Start(density.flatten(point), given), rng, tune
             )
-        density.check_indices(density.update(point, chain.where(target)))
         return Lane(chain, target, rng)
 
     def report(self, chain: Chain, frozen_now: bool) -> None:
@@ -126,14 +125,14 @@ class Sampler:
         if chosen and not frozen.projection.rank and self.archive.is_news(_BLOB):
             warnings.warn(_BLOB, stacklevel=3)
 
-    def outputs(self, point: Point, var_names: Sequence[str] | None, transformed: bool) -> Outputs:
+    def outputs(self, var_names: Sequence[str] | None, transformed: bool) -> Outputs:
         """The variables that `pymc.sample` would record."""
         model, known = self.model, [v.name for v in self.model.unobserved_RVs]
         listed = [var_names] if isinstance(var_names, str) else var_names
         names = None if listed is None else tuple(listed)
         if missing := sorted(set(names or ()) - set(known)):
             raise ValueError(f"var_names has {missing}, but the model's variables are {known}.")
-        key = (names, transformed, *known, *(point[v.name].shape for v in self.variables))
+        key = (names, transformed, *known)
         if key not in self._outputs:
             if names is None:
                 wanted = model.unobserved_value_vars
@@ -142,5 +141,5 @@ class Sampler:
                 wanted = model.replace_rvs_by_values(
                     [v for v in model.unobserved_RVs if v.name in names]
                 )
-            self._outputs[key] = Outputs(model, self.variables, wanted, point)
+            self._outputs[key] = Outputs(model, self.variables, wanted)
         return self._outputs[key]

@@ -112,8 +112,8 @@ class HugStep(BlockedStep):
             self._run = Run([lane := Lane(self._chain, target, self.rng)], self._keep)
         else:
             lane = self._run.lanes[0]
-            target = sampler.density.target(point, cast(ModelTarget, lane.target))
-            stale, lane.target, lane.rng = target is not lane.target, target, self.rng
+            target, stale = sampler.density.target(point, cast(ModelTarget, lane.target))
+            lane.target, lane.rng = target, self.rng
         # While the point is the one we returned, the chain keeps digits that float32 loses.
         moved = sampler.density.fingerprint(point) != self._returned
         if moved or stale:

@@ -134,7 +134,7 @@ class ProjectedModel(NamedTuple):
 def projected_model(request: Request, target: Target, x: Array) -> ProjectedModel | None:
     """None if there is nothing to follow."""
     blob = not isinstance(request.rank, str) and not np.any(request.rank)
-    if blob or (m := target.count_constraints(x)) <= 0:
+    if blob or not (m := target.n_constraints):
         return None
     correlated = request.metric_kind or request.first_metric(x.size).stretch.size
     dense_rows = request.metric_kind not in ("auto", "diag") and bool(correlated)

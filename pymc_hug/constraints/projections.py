@@ -20,9 +20,6 @@ def values_only(picks: Indices) -> Projection:
     return Projection(np.empty((0, 0)), picks, np.arange(0), Pattern.dense(0, picks.size), False)
 
 
-COUNT = values_only(np.array([-1]))
-
-
 def all_dense(m: int, d: int) -> Projection:
     return combinations(np.eye(m), d)._replace(picks=m + np.arange(m), combined=False)
 

@@ -12,8 +12,17 @@ FREE_DRAW = 80_000.0
 TAPE = np.array([2.5, 2.5, 3, 3, 2.5, 5, 8, 8, 6, 25, 25, 16, 12, 6, 16, 16, 25, 16, 2, 3, 1])
 TAPE_RUN = 12.0
 
-# A model's function: a call, a term that cannot be read, and each entry of an Op's result.
-CALL, FOREIGN, ARITHMETIC, FUNCTION = 300.0, 50_000.0, 0.5, 12.0
+# A model's program: a call, a loop, and a part that Numba or Python runs.
+CALL, LOOP, FOREIGN = 30.0, 10.0, 50_000.0
+# For each row of a vector loop, and the factor for a number that is alone.
+ARITHMETIC, PRODUCT, SCATTER, ALONE = 0.06, 0.12, 1.0, 8.0
+IN_A_LOOP = {
+    **dict.fromkeys(["gather", "lookup", "div", "sqrt"], 0.7),
+    **dict.fromkeys(["exp", "expm1", "log", "log1p"], 1.5),
+    **dict.fromkeys(["pow", "erf", "erfc", "erfcx", "gammaln", "psi"], 4.0),
+    **dict.fromkeys(["sin", "cos", "tan", "atan", "atan2", "gammainc", "gammaincc"], 25.0),
+}
+WORTH_COMPILING = 2000.0  # A program that takes longer gets a copy for its gradient alone.
 
 
 def in_kernel(d: int, n_directions: int) -> float:

@@ -1,7 +1,7 @@
 """Which combinations of the constraints a model's function returns, and how it finds their J.
 
 The function makes one reverse pass for each row of `seeds`, S. It returns chosen entries of
-[S f, f, m] and of [S J, 0]. So a few combinations cost a few passes however many constraints there
+[S f, f] and of [S J, 0]. So a few combinations cost a few passes however many constraints there
 are, and so does a sparse J, whose rows share a pass if they share no column.
 """
 
@@ -27,7 +27,7 @@ class Pattern(NamedTuple):
 
 class Projection(NamedTuple):
     seeds: Array
-    picks: Indices  # from [S f, f, m]
+    picks: Indices  # from [S f, f]
     entries: Indices  # from [S J, 0], flattened
     pattern: Pattern
     combined: bool  # The picks are the rows of S, and not constraints as they stand.

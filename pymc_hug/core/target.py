@@ -64,10 +64,11 @@ class Target(Protocol):
     @property
     def counters(self) -> Indices: ...
 
+    @property
+    def n_constraints(self) -> int: ...
+
     def bind(self, projection: Projection = NOTHING, bijector: Bijector | None = None) -> "Target":
         """The same model, with these in place of any that this target has."""
-
-    def count_constraints(self, x: Array) -> int: ...
 
     def evaluate(self, x: Array) -> Array:
         """The function's output, or one NaN if it raised."""

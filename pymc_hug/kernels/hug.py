@@ -12,7 +12,7 @@ from pymc_hug.kernels.normals import find_normals, shrink
 from pymc_hug.kernels.state import RANK, Workspace, fill_normal, metropolis
 from pymc_hug.kernels.vectors import add, copy, dot, normalise
 from pymc_hug.runtime.jit import part
-from pymc_hug.runtime.pointer import visit
+from pymc_hug.runtime.pointer import GRADIENT_ONLY, visit
 
 
 @part
@@ -52,7 +52,9 @@ def hug(
         half = 0.5 * shares[k % shares.size] * step_size if k < n_midpoints else 0.0
         drift(metric, x, owed + half, v, scratch)
         owed = half
-        if not visit(handle, x, there.values):
+        handle[GRADIENT_ONLY] = k < n_midpoints
+        usable, handle[GRADIENT_ONLY] = visit(handle, x, there.values), 0
+        if not usable:
             return 0.0, np.nan, fraction, folded
         find_normals(metric, there, manifold, scratch)
         if k == n_midpoints:

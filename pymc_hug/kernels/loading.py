@@ -18,6 +18,7 @@ from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.leapfrog import leapfrog
 from pymc_hug.runtime.callback import Callback
 from pymc_hug.runtime.pointer import evaluate
+from pymc_hug.runtime.projecting import run_projection
 from pymc_hug.runtime.tape import run_tape
 
 # The package's own __init__ would import PyMC, which takes half as long as compiling does.
@@ -75,6 +76,8 @@ def load(thin: bool) -> None:
     leapfrog(function.handle, position, metric, 1.0, 0, rng)
     evaluate(function.handle, position.x, position.values)
     run_tape()
+    if thin:
+        run_projection()
     if marker := _marker(thin):
         with suppress(OSError):
             marker.touch()

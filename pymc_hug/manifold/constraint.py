@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 
 from pymc_hug.core import checks
 from pymc_hug.core.arrays import Array
 from pymc_hug.kernels.reflection import RANK_TOLERANCE
 from pymc_hug.manifold import differences
 from pymc_hug.model import graphs
-from pymc_hug.model.function import CompiledFunction
+from pymc_hug.model.function import Function
 from pymc_hug.runtime.callback import Callback
+from pymc_hug.runtime.program import Instance
 
 _REACH = 64  # how many of their own lengths a point may move before steps are chosen again
 _MOST_STEPPED = 200  # coordinates; beyond, a mere check does not earn a step for each
@@ -60,7 +61,7 @@ class Constraint:
         self._ode_tolerance = 1e-11 if jacobian is None else 1e-13
 
     @staticmethod
-    def from_pytensor(fn: Callable[[Any], Any], n: int) -> "Constraint":
+    def from_pytensor(fn: Callable[[Variable], Variable], n: int) -> "Constraint":
         """A constraint with exact, compiled derivatives.
 
         `fn` maps a PyTensor vector of length `n` to a scalar or a vector.
@@ -159,13 +160,13 @@ class Constraint:
                     "Correct it, or leave it out."
                 )
 
-    def _pointers(self, n: int) -> tuple[Callback | CompiledFunction, ...]:
+    def _pointers(self, n: int) -> tuple[Callback | Instance, ...]:
         """f and its Jacobian, as the kernels call them."""
         return Callback(self.f, n), Callback(self.jacobian, n)
 
 
 class _CompiledConstraint(Constraint):
-    def __init__(self, fn: Callable[[Any], Any], n: int) -> None:
+    def __init__(self, fn: Callable[[Variable], Variable], n: int) -> None:
         super().__init__(self._values, self._slopes, self._products)
         self._n = n
         self._x = pt.vector("x", dtype="float64", shape=(n,))
@@ -179,38 +180,35 @@ class _CompiledConstraint(Constraint):
             raise ValueError(
                 f"fn has no gradient ({error}). Use Constraint(f), which takes differences."
             ) from error
-        self._compiled = tuple(
-            CompiledFunction(self._x, [g]) for g in (values, self._jacobian_graph)
-        )
+        self._compiled = [Function([self._x], [g]) for g in (values, self._jacobian_graph)]
 
     @cached_property
-    def _compiled_hvp(self) -> CompiledFunction:
+    def _compiled_hvp(self) -> tuple[Function, Variable]:
         w = self._x.type()
         product = graphs.jacobian((self._jacobian_graph * w).sum(axis=1), [self._x])
-        return CompiledFunction(*graphs.flatten_inputs([product], [self._x, w], [w.type.shape] * 2))
+        return Function([self._x, w], [product]), w
 
     def _values(self, x: Array) -> Array:
-        return _evaluate(self._compiled[0], x)
+        return _evaluate(self._compiled[0], {self._x: x})
 
     def _slopes(self, x: Array) -> Array:
-        return _evaluate(self._compiled[1], x).reshape(-1, x.size)
+        return _evaluate(self._compiled[1], {self._x: x}).reshape(-1, x.size)
 
     def _products(self, x: Array, w: Array) -> Array:
-        return _evaluate(self._compiled_hvp, np.concatenate([x, w])).reshape(-1, x.size)
+        function, direction = self._compiled_hvp
+        return _evaluate(function, {self._x: x, direction: w}).reshape(-1, x.size)
 
     def _verify(self, x: Array, second: bool = False) -> None:
         """Derivatives from the graph agree with it."""
 
-    def _pointers(self, n: int) -> tuple[Callback | CompiledFunction, ...]:
-        for function in self._compiled:
-            function.refresh({}, force=True)
-        return self._compiled
+    def _pointers(self, n: int) -> tuple[Callback | Instance, ...]:
+        return tuple(function.instance({self._x: np.ones(n)}) for function in self._compiled)
 
 
-def _evaluate(function: CompiledFunction, x: Array) -> Array:
-    function.refresh({}, force=True)
+def _evaluate(function: Function, point: dict[Variable, Array]) -> Array:
+    x = np.concatenate(list(point.values()))
     try:
-        return function(x)
+        return function.instance(point).rows(x[None])[0]
     except FloatingPointError as error:
         raise ValueError(f"The constraint's {error} at {place(x)}.") from error
 

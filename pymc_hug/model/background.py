@@ -1,19 +1,17 @@
 """The parts of a graph that only other steps change, which need evaluating once in a draw."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import numpy as np
-import pytensor
 from numpy.typing import NDArray
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
-from pymc_hug.model import internals
-from pymc_hug.model.sources import require_deterministic
+from pymc_hug.model.function import Function, Values
+from pymc_hug.runtime.program import Instance
 
 
 class Background:
@@ -30,7 +28,7 @@ class Background:
         own: Sequence[Variable],
         outputs: Sequence[Variable],
         others: Sequence[Variable],
-        mode: Mode | str | None = None,
+        check_bounds: bool,
     ) -> None:
         ours, theirs, nodes = set(own), set(others), list(toposort(outputs))
         for node in nodes:
@@ -46,25 +44,38 @@ class Background:
         stand_ins = [piece.type(name=f"background piece {i}") for i, piece in enumerate(pieces)]
         self.outputs = clone_replace(list(outputs), dict(zip(pieces, stand_ins, strict=True)))
         self.inputs = [*others, *stand_ins]
-        self._n_others, self._function = len(others), None
-        self._seen: list[Variable] = []
-        self._values: dict[str, Any] = {}
-        if pieces:
-            self._function = pytensor.function(others, pieces, mode, on_unused_input="ignore")
-            require_deterministic(self._function.maker.fgraph)
+        self._others, self._pieces = list(others), stand_ins
+        self._function = Function(others, pieces, (), check_bounds) if pieces else None
+        self._instance: Instance | None = None
+        self._last: tuple[bytes, dict[Variable, NDArray]] = (b"", {})
 
-    def values(self, point: Mapping[str, NDArray], force: bool) -> Mapping[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_instance": None}
+
+    def values(self, point: Values, force: bool) -> Values:
         """`point`, with the pieces as they are there."""
         if self._function is None:
             return point
-        others = [np.array(point[v.name], v.dtype) for v in self.inputs[: self._n_others]]
-        shared = [internals.storage(variable)[0] for variable in self._function.get_shared()]
-        now = [*(array.tobytes() for array in others), *map(id, shared)]
-        if force or now != self._seen:
-            names = [variable.name for variable in self.inputs[self._n_others :]]
-            self._values = dict(zip(names, self._function(*others), strict=True))
-            self._seen, self._alive = now, shared  # An id is unique only while its array lives.
-        return {**point, **self._values}
+        program, shapes, _ = self._function.linked(point, force)
+        x = np.concatenate([np.ravel(point[variable]) for variable in self._others], dtype=float)
+        if fresh := not self._instance or self._instance.program is not program:
+            self._instance = Instance(program)
+        assert self._instance
+        if (
+            self._instance.set_inputs(self._function.inputs(point))
+            or fresh
+            or x.tobytes() != self._last[0]
+        ):
+            try:
+                (row,) = self._instance.rows(x[None])
+            except FloatingPointError:
+                row = np.full(program.size, np.nan)
+            parts = np.split(row, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+            self._last = (
+                x.tobytes(),
+                dict(zip(self._pieces, map(np.reshape, parts, shapes), strict=True)),
+            )
+        return {**point, **self._last[1]}
 
 
 def _is_real(variable: Variable) -> bool:

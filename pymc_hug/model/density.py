@@ -7,10 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
-from pytensor import config
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import toposort
 
 from pymc_hug.core.arrays import Array
 from pymc_hug.kernels import layout
@@ -18,16 +16,14 @@ from pymc_hug.model import graphs, internals, ops
 from pymc_hug.model.background import Background
 from pymc_hug.model.constraints import Residual, noise_variables
 from pymc_hug.model.copies import Copies
-from pymc_hug.model.function import CompiledFunction
+from pymc_hug.model.function import Function, Jacobian
 from pymc_hug.model.hierarchy.reader import Reader
-from pymc_hug.model.indices import DataIndices
 from pymc_hug.model.initial import Point
 from pymc_hug.model.precision import in_double, is_single
 from pymc_hug.model.priors import Priors
-from pymc_hug.model.sources import RandomGraphError
 from pymc_hug.model.target import ModelTarget
 from pymc_hug.reparam.structure import Structure
-from pymc_hug.runtime.pointer import new_counters
+from pymc_hug.runtime.program import Instance
 
 _RANDOM = (
     "The model's log-density is random, as it is with pm.Minibatch or an unregistered random "
@@ -70,47 +66,57 @@ class Density:
         constraints: Sequence[Residual],
         compile_kwargs: Mapping[str, object] | None,
     ) -> None:
-        model, switches = self._model, list[Variable]()
+        model, jacobian = self._model, None
         joined = [pt.concatenate([each.vector for each in constraints])] if constraints else []
         lp, *joined = graphs.stabilise([model.logp(), *joined])
-        self._indices, self._indices_checked = DataIndices([lp, *joined], model.value_vars), False
         self._bounded_time = all(ops.is_builtin(n.op) for n in toposort(graphs.inlined([lp])))
-        self._priors: list[Priors] = []  # made when first needed, and shared with twins
-        self._inputs, self._terms = list(model.value_vars), _terms(model)
-        self._data = [v for v in graph_inputs([lp, *joined]) if isinstance(v, SharedVariable)]
-        self._seen: list[Variable] = [None] * len(self._data)
+        self._priors: Priors | None = None
+        self._terms, self.is_constrained = _terms(model), bool(constraints)
         others = [variable for variable in model.value_vars if variable not in variables]
         if doubles := {v: v.type.clone(dtype="float64")(v.name) for v in variables if is_single(v)}:
             lp, *joined = in_double([lp, *joined], doubles)
             variables = [doubles.get(variable, variable) for variable in variables]
+        weights = [pt.tensor(dtype="float64", shape=f.type.shape) for f in joined]
         try:
             outputs = [lp, *graphs.gradients(lp, variables)]
-            for f in joined:
-                switches, viewed = graphs.viewed(f, variables)
-                outputs += viewed
+            for f, each in zip(joined, weights, strict=True):
+                outputs += [f, *graphs.gradients((each * f).sum(), variables)]
         except graphs.NO_GRADIENT as error:
             raise ValueError(_no_gradient([lp, *joined], variables, error)) from error
-        self._reader = Reader(lp, variables, [*variables, *others], self._point)
-        x, outputs = graphs.flatten_inputs(outputs, variables, [row[2] for row in self._layout])
-        rewrites = [internals.bounds_rewrite(model.check_bounds)]
-        mode = internals.running_mode((compile_kwargs or {}).get("mode") or config.mode, rewrites)
+        self._inputs, self._others = [*variables, *others], others
+        self._reader = Reader(lp, variables, self._inputs, self._point)
+        n, checked = 1 + len(variables), model.check_bounds
         try:
-            self._background = rest = Background([x, *switches], outputs, others, mode)
-            self.function = CompiledFunction(
-                x, rest.outputs, rest.inputs, rewrites, compile_kwargs, switches
+            self._background = rest = Background([*variables, *weights], outputs, others, checked)
+            jacobian = (
+                Jacobian(rest.outputs[n], weights[0], rest.outputs[n + 1 :]) if joined else None
             )
-        except RandomGraphError:
+            self._function = Function(
+                variables, rest.outputs[:n], rest.inputs, checked, compile_kwargs, jacobian, True
+            )
+        except graphs.RandomGraphError:
             raise ValueError(_RANDOM) from None
-        self.is_constrained = bool(constraints)
 
-    def target(self, point: Point, like: ModelTarget | None = None) -> ModelTarget:
-        """For the present data and other steps' variables. If nothing has changed, it is `like`."""
-        if not self.refresh(point, force=like is None) and like:
-            return like
-        return ModelTarget(self, self.function.twin(like.counters if like else new_counters()))
+    def target(self, point: Point, last: ModelTarget | None = None) -> tuple[ModelTarget, bool]:
+        """For the present data and other steps' variables, and whether any of those is new.
+
+        A chain's `last` target is used again if it can be, and must not be used after this.
+        """
+        self._point, force = point, last is None
+        if force:
+            self._reader.check_data()
+        values = self._background.values({v: point[v.name] for v in self._inputs}, force)
+        linked = self._function.linked(values, force)
+        self._cost, self.foreign = linked.program.bounce_cost, [f.label for f in linked.foreign]
+        target = last
+        if not target or target.instance.program is not linked.program:
+            target = ModelTarget(self, Instance(linked.program, last.counters if last else None))
+        return target, target.instance.set_inputs(
+            self._function.inputs(values)
+        ) or target is not last
 
     def cost(self) -> float:
-        return self._reader.cost()
+        return self._cost
 
     def hierarchy(self) -> Structure:
         return self._reader.structure(self.periods > 0)
@@ -120,27 +126,9 @@ class Density:
         if self._bounded_time:
             return True
         with internals.LOCK:
-            self._priors[:] = self._priors or [Priors(self._model)]
+            self._priors = self._priors or Priors(self._model)
         points = [self.update(self._point, each) for each in (x, *references)]
-        return self._priors[0].allow(points[0], points[1:])
-
-    def refresh(self, point: Point, force: bool = False) -> bool:
-        """Read the data, and other steps' variables from `point`. Say whether any changed."""
-        self._point = point
-        if force:
-            self._reader.check_data()
-        shared = [internals.storage(variable)[0] for variable in self._data]
-        if force or any(new is not old for new, old in zip(shared, self._seen, strict=True)):
-            self._seen, self._indices_checked = shared, False
-        self.check_indices(point)
-        return self.function.refresh(self._background.values(point, force), force)
-
-    def check_indices(self, point: Point) -> None:
-        """Raise if an index in the data is out of range. It is done once for the same data."""
-        if not self._indices_checked:
-            values = {v: np.asarray(point[v.name], v.dtype) for v in self._inputs}
-            with internals.LOCK:
-                self._indices_checked = self._indices.check(values)
+        return self._priors.allow(points[0], points[1:])
 
     def is_of(self, model: Model) -> bool:
         """Whether the model still has the terms that were compiled."""

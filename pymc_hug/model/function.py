@@ -1,193 +1,187 @@
-"""A PyTensor graph that the kernels can call, kept in step with its data."""
+"""A PyTensor graph that the kernels can call, linked again whenever its data or shapes change."""
 
-import warnings
+import hashlib
+import pickle
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pytensor.compile.mode import get_mode
+from numpy.typing import NDArray
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.type import TensorType
 
-from pymc_hug.core.arrays import Array
-from pymc_hug.model import internals
+from pymc_hug.model import graphs, internals
 from pymc_hug.model.faults import defuse
-from pymc_hug.model.native import compile_native
-from pymc_hug.model.sources import RandomGraphError, Source, require_deterministic
-from pymc_hug.runtime.callback import Callback
-from pymc_hug.runtime.pointer import (
-    ADDRESS,
-    COUNTERS,
-    HEADER,
-    OK,
-    SIZE,
-    WRAPPER,
-    WRONG_SIZE,
-    Counters,
-    call_rows,
-    new_counters,
-    new_handle,
+from pymc_hug.model.foreign import ForeignFunction, warn_of_python
+from pymc_hug.model.lowering import Lowering
+from pymc_hug.model.lowering.regions import Regions
+from pymc_hug.model.lowering.tensors import (
+    Shape,
+    Tensor,
+    Value,
+    WholeGraphError,
+    as_tensor,
+    numbered,
 )
+from pymc_hug.runtime import expressions as ex
+from pymc_hug.runtime.expressions import Expressions, Node, ancestry
+from pymc_hug.runtime.program import Constraints, Instance, Program
+
+Values = Mapping[Variable, NDArray]
+
+_MOST_REGIONS = 6  # Each waits for Numba on its own, so beyond this the whole graph is quicker.
 
 
-class CompiledFunction:
-    """The flattened, joined `outputs` as a function of the float64 vector `x`.
+class Jacobian(NamedTuple):
+    """A vector f, and the pieces of a `row`: the product of `weights` with its Jacobian."""
+
+    f: Variable
+    weights: Variable
+    row: Sequence[Variable]
+
+
+class Linked(NamedTuple):
+    program: Program
+    shapes: list[Shape]  # of the outputs
+    foreign: list[ForeignFunction]
+
+
+class Function:
+    """The flattened, joined `outputs` as a function of the flattened, joined `variables`.
 
     Parameters
     ----------
-    x
-        A vector whose length is part of its type.
-    outputs
-        Tensors that depend on `x`, on shared variables and on `others`.
     others
-        Further inputs, whose values `refresh` looks up by name.
-    rewrites
-        Names of PyTensor rewrites to include.
+        Further inputs, which change less often.
     compile_kwargs
-        For `pytensor.function`. A ``mode`` that is not Numba's runs through a callback.
-    switches
-        Further inputs, which `switch` sets.
+        With a ``mode``, the whole graph goes to that back end of PyTensor's.
+    first_is_optional
+        Whether a caller may ask for the outputs without the first.
     """
 
     def __init__(
         self,
-        x: Variable,
+        variables: Sequence[Variable],
         outputs: Sequence[Variable],
         others: Sequence[Variable] = (),
-        rewrites: Sequence[str] = (),
+        check_bounds: bool = True,
         compile_kwargs: Mapping[str, object] | None = None,
-        switches: Sequence[Variable] = (),
+        jacobian: Jacobian | None = None,
+        first_is_optional: bool = False,
     ) -> None:
-        options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
-        outputs = [pt.as_tensor(output).ravel().astype("float64") for output in outputs]
-        self._recipe = ([x, *switches, *others], outputs, tuple(rewrites), options)
-        self.n_switches = len(switches)
-        if reason := self._build():
-            warnings.warn(
-                f"Numba cannot compile this graph ({reason}), so each evaluation goes through "
-                "Python. Results are the same, but slower. Give the Op a Numba implementation "
-                "to avoid this.",
-                stacklevel=2,
-            )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"recipe": self._recipe, "size": self.handle[SIZE], "switches": self.n_switches}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Addresses mean nothing in another process.
-        self._recipe, self.n_switches = state["recipe"], state["switches"]
-        self._build()
-        self.handle[SIZE] = state["size"]
-
-    def _build(self) -> str | None:
-        """Compile, and return the reason if Numba was wanted and could not be used."""
-        inputs, outputs, rewrites, options = self._recipe
-        mode, reason = options.get("mode") or "NUMBA", None
-        self.callback: Callback | None = None
+        self._variables, self._others = list(variables), list(others)
+        self._options, self._check_bounds = dict(compile_kwargs or {}), check_bounds
+        self._weights, self._optional = jacobian and jacobian.weights, first_is_optional
+        n, every = len(outputs), [*outputs, *((jacobian.f, *jacobian.row) if jacobian else ())]
+        every = clone_replace(every, self._options.pop("givens", None) or {})
         with internals.LOCK:
-            if internals.is_numba(mode):
-                try:
-                    varying = [inputs[0], *inputs[1 + self.n_switches :]]
-                    safe = defuse(varying, clone_replace(outputs, options.get("givens") or {}))
-                    full = get_mode(mode).including(*rewrites)
-                    self._native, self._sources = compile_native(inputs, safe, full)
-                except RandomGraphError:
-                    raise
-                except Exception as error:  # Numba and each Op fail in ways of their own
-                    mode, reason = None, str(error).strip().partition("\n")[0].partition(". ")[0]
-                    reason = reason or type(error).__name__
-                else:
-                    self._allocate(self._native.address)
-                    return None
-            borrowed: Any = [pytensor.Out(output, borrow=True) for output in outputs]
-            options = options | {"mode": internals.running_mode(mode, rewrites)}
-            function = pytensor.function(inputs, borrowed, **options)
-        require_deterministic(function.maker.fgraph)
-        self._sources = [Source(spec.variable, spec.variable) for spec in function.maker.inputs[1:]]
-        self._python = function
-        self._allocate(self._new_callback())
-        return reason
+            every, varying = graphs.for_linking(every), [*variables, *others]
+            self._first = defuse(varying, every[: n + bool(jacobian)])
+            self._row = defuse(varying, every[n + 1 :])
+        leaves = graph_inputs([*self._first, *self._row])
+        self._shared = [leaf for leaf in leaves if isinstance(leaf, SharedVariable)]
+        self._forget()
 
-    def _new_callback(self) -> int:
-        """Returns its address. It reads the arrays of this object, and of no twin."""
-        x, *others = self._recipe[0]
-        self.callback = Callback(
-            lambda x: np.concatenate(self._python(x, *self._arrays[: len(others)])), x.type.shape[0]
-        )
-        return self.callback.handle[ADDRESS]
+    def _forget(self) -> None:
+        self._regions, self._warned = Regions(self._check_bounds, self._options), False
+        self._linked: Linked | None = None
+        self._key: object = None
+        self._seen: list[object] = []
+        self._live: list[Variable] = []  # shared variables that have changed within a chain
 
-    def _allocate(self, address: int) -> None:
-        ranks = [getattr(source.argument, "ndim", 0) for source in self._sources]
-        self._slots = np.cumsum([HEADER, *(1 + rank for rank in ranks)])
-        self.counters = new_counters()
-        self.handle = new_handle(address, self.counters, self._slots[-1])
-        # The handle holds addresses only: these references keep the arrays alive.
-        self._arrays: list[Variable] = [None] * len(self._sources)
-        self._seen: list[Variable] = [None] * len(self._sources)
-        self._shared, self._named = [], []
-        for index, (variable, _, _) in enumerate(self._sources):
-            if hasattr(variable, "get_value"):
-                self._shared.append((index, internals.storage(variable)))
-            elif hasattr(variable, "data"):
-                self._bind(index, variable.data)
-            elif index >= self.n_switches:
-                self._named.append((index, variable.name))
+    def __getstate__(self) -> dict[str, object]:
+        # Addresses mean nothing in another process.
+        return self.__dict__ | {"_linked": None, "_regions": None, "_seen": []}
 
-    def _bind(self, index: int, value: Any) -> None:
-        self._seen[index] = self._arrays[index] = value
-        if self.callback is None:
-            array = self._arrays[index] = self._sources[index].read(value)
-            entries = slice(self._slots[index], self._slots[index + 1])
-            self.handle[entries] = (array.ctypes.data, *array.shape)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        self._forget()
+        self._warned = True
 
-    def twin(self, counters: Counters) -> "CompiledFunction":
-        """One with a handle of its own. Those that go through Python are for one thread."""
-        twin = object.__new__(CompiledFunction)
-        twin.__dict__.update(self.__dict__, handle=self.handle.copy(), _seen=self._seen[:])
-        twin._arrays, twin.counters = self._arrays[:], counters
-        twin.handle[COUNTERS], twin.handle[WRAPPER] = counters.ctypes.data, 0
-        if self.callback:
-            twin.handle[ADDRESS] = twin._new_callback()
-        return twin
+    def linked(self, point: Values, force: bool = True) -> Linked:
+        """For the present data, and the shapes in `point`.
 
-    def switch(self, *values: np.ndarray) -> None:
-        for index, value in enumerate(values):
-            self._bind(index, value)
-
-    def refresh(self, values: Mapping[str, Any], force: bool = False) -> bool:
-        """Read the shared variables, and `others` from `values`. Say whether any changed.
-
-        A shared array that was edited in place is noticed only with `force`.
+        A shared array that was edited in place is noticed only with `force`. Without it, one that
+        has been replaced becomes an input, since it will probably change again.
         """
-        changed = force
-        for index, storage in self._shared:
-            if force or storage[0] is not self._seen[index]:
-                self._bind(index, storage[0])
-                changed = True
-        for index, name in self._named:
-            if force or not np.array_equal(values[name], self._seen[index]):
-                self._bind(index, np.array(values[name], self._sources[index].variable.dtype))
-                changed = True
-        return changed
+        values = [internals.storage(variable)[0] for variable in self._shared]
+        if self._linked and not force:
+            pairs = zip(self._shared, values, self._seen, strict=True)
+            if not (changed := [variable for variable, new, old in pairs if new is not old]):
+                return self._linked
+            dense = (v for v in changed if type(v.type) is TensorType and v.dtype == "float64")
+            self._live = list(dict.fromkeys([*self._live, *dense]))
+        point = {**point, **{variable: variable.get_value(borrow=True) for variable in self._live}}
+        fixed = [x for v, x in zip(self._shared, values, strict=True) if v not in self._live]
+        shapes = [np.shape(point[v]) for v in (*self._variables, *self._others, *self._live)]
+        key = (shapes, hashlib.sha1(pickle.dumps(fixed, protocol=5)).digest())
+        if not self._linked or key != self._key:
+            with internals.LOCK:
+                self._linked, self._key = self._link(point), key
+        self._seen = values
+        return self._linked
 
-    def guard(self) -> AbstractContextManager[None]:
-        """Surround each kernel call with this, so that Ctrl-C gets through a callback."""
-        return nullcontext() if self.callback is None else self.callback.guard()
+    def inputs(self, point: Values) -> dict[str, NDArray]:
+        """For `Instance.set_inputs`."""
+        values = [
+            *(point[v] for v in self._others),
+            *(v.get_value(borrow=True) for v in self._live),
+        ]
+        return {str(index): value for index, value in enumerate(values)}
 
-    def __call__(self, x: Array) -> Array:
-        """Evaluate from Python. Raises FloatingPointError if the graph raised."""
-        x = np.ascontiguousarray(x, np.float64)
-        status = WRONG_SIZE
-        while status == WRONG_SIZE:
-            out = np.empty(self.handle[SIZE])
-            with self.guard():
-                status = call_rows(self.handle, x[None], out[None])
-        if status != OK:
-            cause = self.callback.error if self.callback else None
-            raise FloatingPointError(
-                f"evaluation raised {cause!r}" if cause else "evaluation raised"
-            )
-        return out
+    def instance(self, point: Values) -> Instance:
+        instance = Instance(self.linked(point).program)
+        instance.set_inputs(self.inputs(point))
+        return instance
+
+    def _link(self, point: Values) -> Linked:
+        try:
+            if self._options.get("mode"):
+                raise WholeGraphError
+            linked = self._program(point, whole=False)
+        except WholeGraphError:
+            linked = self._program(point, whole=True)
+        if not self._warned:
+            warn_of_python(linked.foreign)
+        self._warned = True
+        return linked
+
+    def _program(self, point: Values, whole: bool) -> Linked:
+        graph, point, given = Expressions(), dict(point), dict[Variable, Value]()
+        starts = np.cumsum([0, *(np.size(point[variable]) for variable in self._variables)])
+        x = graph.make(ex.INPUT, (), int(starts[-1]), "x")
+        for variable, start in zip(self._variables, starts, strict=False):
+            shape = np.shape(point[variable])
+            given[variable] = Tensor(graph, shape, [x], start + numbered(shape))
+        for index, variable in enumerate([*self._others, *self._live]):
+            node = graph.make(ex.INPUT, (), np.size(point[variable]), str(index))
+            given[variable] = Tensor.of(graph, node, np.shape(point[variable]))
+        given |= {variable: point[variable] for variable, value in given.items() if not value.size}
+        lowering = Lowering(graph, given, self._check_bounds, self._regions)
+
+        def lower(outputs: Sequence[Variable]) -> list[Value]:
+            if whole:
+                return self._regions.of_graph(graph, outputs, lowering.values, point)
+            return lowering(outputs)
+
+        def flat(values: Sequence[Value]) -> list[Node]:
+            return [as_tensor(graph, value).flat() for value in values if value.size]
+
+        values, constraints = lower(self._first), None
+        if self._weights is not None and (f := values.pop()).size:
+            weights = graph.make(ex.INPUT, (), f.size, "weights")
+            lowering.values[self._weights] = Tensor.of(graph, weights, f.shape)
+            point[self._weights] = np.ones(f.shape)
+            constraints = Constraints(*flat([f]), weights, flat(lower(self._row)))
+        outputs = flat(values)
+        nodes = ancestry(
+            [*outputs, *((constraints.values, *constraints.row) if constraints else ())]
+        )
+        foreign = [n.data.function for n in nodes if hasattr(n.data, "function")]
+        if len(foreign) > _MOST_REGIONS:
+            raise WholeGraphError
+        program = Program(graph, x, outputs, constraints, self._optional)
+        return Linked(program, [value.shape for value in values], foreign)

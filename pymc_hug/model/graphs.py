@@ -1,6 +1,5 @@
-"""The graphs that get compiled: derivatives with respect to one flat vector."""
+"""Making graphs from graphs: derivatives, and the rewrites that come before linking."""
 
-import math
 import traceback
 from collections.abc import Callable, Sequence
 
@@ -9,28 +8,21 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.type import RandomType
 
-from pymc_hug.model.internals import lower_dims, rewrite_pregrad, unwrapped
+from pymc_hug.model import ops
+from pymc_hug.model.internals import lower_dims, rewrite_for_linking, rewrite_pregrad, unwrapped
 
 # What PyTensor raises for an Op that has no gradient.
 NO_GRADIENT = (NotImplementedError, NullTypeGradError)
 
 
-def flatten_inputs(
-    outputs: Sequence[Variable], variables: Sequence[Variable], shapes: Sequence[tuple[int, ...]]
-) -> tuple[Variable, list[Variable]]:
-    """Return a float64 vector x, and `outputs` with `variables` read from pieces of x."""
-    x = pt.vector("x", dtype="float64", shape=(sum(map(math.prod, shapes)),))
-    pieces, start = {}, 0
-    for variable, shape in zip(variables, shapes, strict=True):
-        stop = start + math.prod(shape)
-        piece = x[start:stop].reshape(shape) if shape else x[start]
-        pieces[variable] = variable.type.filter_variable(piece.astype(variable.dtype))
-        start = stop
-    return x, list(graph_replace(list(outputs), pieces, strict=False))
+class RandomGraphError(ValueError):
+    """The graph draws random numbers, so it is not a function of its inputs."""
 
 
 def inlined(
@@ -40,13 +32,25 @@ def inlined(
     new: dict[Variable, Variable] = {}
     for node in toposort(outputs):
         inputs = [new.get(variable, variable) for variable in node.inputs]
-        inner = unwrapped(node.op, inputs)
+        inner = _unwrapped(node, inputs)
         if inner and any(map(wanted, toposort(inner := inlined(inner), blockers=inputs))):
             pairs = zip(node.outputs, inner, strict=True)
             new.update((old, old.type.filter_variable(result)) for old, result in pairs)
         elif inputs != list(node.inputs):
             new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
     return [new.get(output, output) for output in outputs]
+
+
+def _unwrapped(node: Apply, inputs: Sequence[Variable]) -> list[Variable] | None:
+    if not isinstance(node.op, Blockwise):
+        return unwrapped(node.op, inputs)
+    batch = node.op.batch_ndim(node)
+    cores = [each.type.clone(shape=each.type.shape[batch:])() for each in inputs]
+    inner = unwrapped(node.op.core_op, cores)
+    if inner is None or len(inner) > 1:
+        return None
+    (result,) = vectorize_graph(inner, dict(zip(cores, inputs, strict=True)))
+    return [result] if result.type.broadcastable == node.outputs[0].type.broadcastable else None
 
 
 def plain(outputs: Sequence[Variable]) -> list[Variable]:
@@ -90,20 +94,25 @@ def _products(seeds: Variable, vector: Variable, variables: Sequence[Variable]) 
     return rows if rows.ndim == 2 else pt.zeros((seeds.shape[0], row.shape[0]))
 
 
-def viewed(f: Variable, variables: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
-    """The inputs that a `Projection` sets, and the two outputs that it describes.
+def for_linking(outputs: Sequence[Variable]) -> list[Variable]:
+    """A copy with the rewrites that keep results finite and accurate. Fusing is left to us."""
+    outputs = clone_replace([pt.as_tensor(o, allow_xtensor_conversion=True) for o in outputs])
+    random = any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(outputs))
+    outputs = inlined(rewrite_for_linking(outputs, shapes=random))
+    if random and any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(outputs)):
+        raise RandomGraphError("The graph draws random numbers each time it is evaluated.")
+    return outputs
 
-    The last input is a number of idle passes. PyTensor's Python cannot vectorise over none.
-    """
-    flat, picks, entries = pt.dvector("seeds"), pt.lvector("picks"), pt.lvector("entries")
-    m = f.shape[0]
-    seeds = flat.reshape((flat.shape[0] // pt.maximum(m, 1), m)).astype(f.dtype)
-    seeds = pt.specify_shape(seeds, (None, f.type.shape[0]))
-    values = pt.concatenate([(seeds * f).sum(axis=1), f, [m.astype(f.dtype)]])
-    idle = pt.lscalar("idle")
-    passes = pt.concatenate([seeds, pt.zeros((idle, m), f.dtype)])
-    products = pt.concatenate([_products(passes, f, variables).ravel(), pt.zeros(1, f.dtype)])
-    return [flat, picks, entries, idle], [values[picks], products[entries]]
+
+def shapes_of(tensors: Sequence[Variable]) -> list[Variable]:
+    """As far as their Ops can tell them without being run."""
+    return rewrite_for_linking(clone_replace([each.shape for each in tensors]), shapes=True)
+
+
+def reads_shapes_alone(outputs: Sequence[Variable], leaves: set[Variable]) -> bool:
+    """Whether `outputs` depend on the values of none of the `leaves`."""
+    uses = (node for node in toposort(outputs) if not leaves.isdisjoint(node.inputs))
+    return all(isinstance(node.op, ops.SHAPES) for node in uses)
 
 
 def op_without_gradient(error: Exception) -> str | None:

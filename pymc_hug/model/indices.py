@@ -1,4 +1,4 @@
-"""Integer indices, which Numba's code does not check."""
+"""Integer indices, which compiled code does not check."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -11,7 +11,7 @@ from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_hug.model import ops
 from pymc_hug.model.graphs import inlined
-from pymc_hug.model.interpreter import Interpreter
+from pymc_hug.model.interpreter import Interpreter, leaf_value
 
 
 def indexed_axes(node: Apply) -> Iterator[tuple[int, int]]:
@@ -37,37 +37,36 @@ def indexed_axes(node: Apply) -> Iterator[tuple[int, int]]:
         place += 1
 
 
-class DataIndices:
-    """The indices in the graph of `outputs` that depend on none of the `variables`."""
+def check_data_indices(outputs: Sequence[Variable], point: Mapping[Variable, NDArray]) -> bool:
+    """Raise if an index that depends on no variable in `point` is out of range.
 
-    def __init__(self, outputs: Sequence[Variable], variables: Sequence[Variable]) -> None:
-        outputs, varying = inlined(outputs), set(variables)
-        nodes = list(toposort(outputs))
-        branches = [v for n in nodes if isinstance(n.op, ops.IfElse) for v in n.inputs[1:]]
-        always, self._uses = set(toposort(outputs, blockers=branches)), []
-        for node in nodes:
-            if not (isinstance(node.op, ops.SHAPES) or varying.isdisjoint(node.inputs)):
-                varying.update(node.outputs)
-            for place, axis in indexed_axes(node) if node in always else ():
-                if node.inputs[place] not in varying:
-                    self._uses.append((node.inputs[0], node.inputs[place], axis))
+    Returns False if the graph fails at `point` before all are known.
+    """
+    outputs, varying, known = inlined(outputs), set(point), dict(point)
+    nodes = list(toposort(outputs))
+    branches = [v for node in nodes if isinstance(node.op, ops.IfElse) for v in node.inputs[1:]]
+    always = set(toposort(outputs, blockers=branches))
 
-    def check(self, point: Mapping[Variable, NDArray]) -> bool:
-        """Raise if one is out of range. Returns False if the graph fails at `point` before that."""
-        known = dict(point)
+    def value(variable: Variable) -> NDArray:
+        known.update(Interpreter(list(known), [variable]).everything(*known.values()))
+        return known[variable] if variable in known else leaf_value(variable)
 
-        def value(variable: Variable) -> NDArray:
-            known.update(Interpreter(list(known), [variable]).everything(*known.values()))
-            return Interpreter(list(known), [variable])(*known.values())[0]
-
-        for array, index, axis in self._uses:
+    for node in nodes:
+        if not (isinstance(node.op, ops.SHAPES) or varying.isdisjoint(node.inputs)):
+            varying.update(node.outputs)
+        for place, axis in indexed_axes(node):
+            array, index = node.inputs[0], node.inputs[place]
+            if index in varying:
+                continue
+            if node not in always:
+                return False
             try:
                 entries = np.asarray(value(index), np.int64)
-                size = getattr(array.type, "shape", {axis: None})[axis] or value(array).shape[axis]
+                size = array.type.shape[axis] or value(array).shape[axis]
             except Exception:  # A user's Op may fail in any way.
                 return False
             require_in_range(array, index, entries, size)
-        return True
+    return True
 
 
 def require_in_range(array: Variable, index: Variable, entries: NDArray, size: int) -> None:

@@ -173,6 +173,14 @@ def compile_cfunc(
         return numba.cfunc(signature, cache=key is not None)(entry)
 
 
+def rewrite_for_linking(outputs: Sequence[Variable], shapes: bool) -> list[Variable]:
+    """In place. With `shapes`, those of results are found from those of inputs."""
+    # Some of the rewrites that keep a result accurate are among those that specialise.
+    include = ("canonicalize", "stabilize", "specialize", *(["ShapeOpt"] if shapes else []))
+    exclude = ("cxx_only", "local_usmm", "local_usmm_csx", "local_usmm_csc_dense_inplace")
+    return list(rewrite_graph(list(outputs), include=include, exclude=exclude)) if outputs else []
+
+
 def lower_dims(tensor: Variable) -> Variable:
     """A copy of `tensor` with no operations on named dimensions, which lack gradients."""
     return rewrite_graph(clone_replace(tensor), include=("lower_xtensor",))

@@ -8,7 +8,7 @@ import pytensor.sparse
 from pymc.ode import DifferentialEquation
 from pytensor.compile.ops import DeepCopyOp, FromFunctionOp, TypeCastingOp
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.tensor import basic, extra_ops, subtensor
+from pytensor.tensor import basic, extra_ops, special, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.reshape import JoinDims, SplitDims
@@ -34,14 +34,16 @@ if _OLD:
     WRITES += (vars(subtensor)["AdvancedIncSubtensor1"],)
 SHAPES = (Shape, Shape_i)
 SPARSE_PRODUCTS = (pytensor.sparse.math.StructuredDot, pytensor.sparse.math.Dot)
-# Each entry of their results is an entry of an input.
-MOVES: tuple[type, ...] = (
-    *(*READS, DimShuffle, Reshape, SpecifyShape, JoinDims, SplitDims),
-    *(basic.Join, basic.MakeVector, basic.Alloc, basic.ExtractDiag, basic.Split, extra_ops.Repeat),
-    *(basic.ScalarFromTensor, basic.TensorFromScalar, TypeCastingOp, DeepCopyOp, ps.Identity),
+SOFTMAXES = (special.Softmax, special.LogSoftmax, vars(special)["SoftmaxGrad"]) if _OLD else ()
+UNCHANGED: tuple[type[Op], ...] = (
+    *(basic.ScalarFromTensor, basic.TensorFromScalar, TypeCastingOp, DeepCopyOp, SpecifyShape),
+    *(() if _OLD else (import_module("pytensor.assumptions.specify").SpecifyAssumptions,)),
 )
-if not _OLD:
-    MOVES += (import_module("pytensor.assumptions.specify").SpecifyAssumptions,)
+# Each entry of their results is an entry of an input.
+MOVES: tuple[type[Op], ...] = (
+    *(*READS, *UNCHANGED, DimShuffle, Reshape, JoinDims, SplitDims, ps.Identity, extra_ops.Repeat),
+    *(basic.Join, basic.MakeVector, basic.Alloc, basic.ExtractDiag, basic.Split),
+)
 
 
 def core(op: Op) -> Op:

@@ -11,7 +11,6 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 
 from pymc_hug.model import internals
@@ -19,10 +18,6 @@ from pymc_hug.model import internals
 # Numba cannot cache a function that holds a large array, and compiles it slowly.
 _LARGEST_EMBEDDED = 256
 _SPARSE_PARTS = ("data", "indices", "indptr", "shape")
-
-
-class RandomGraphError(ValueError):
-    """The graph draws random numbers, so it is not a function of its inputs."""
 
 
 class Source(NamedTuple):
@@ -37,29 +32,22 @@ class Source(NamedTuple):
         return np.require(array, self.argument.dtype, ["C", "A"])
 
 
-def require_deterministic(graph: FunctionGraph) -> None:
-    if any(isinstance(v.type, RandomType) and graph.clients[v] for v in graph.inputs):
-        raise RandomGraphError("The graph draws random numbers each time it is evaluated.")
-
-
 def as_arguments(
     inputs: Sequence[Variable], outputs: Sequence[Variable], mode: Mode | str | None
-) -> tuple[Any, list[Source]]:
-    """The rewritten graph, and a source for each of its inputs after the first."""
+) -> tuple[FunctionGraph, list[Source]]:
+    """The rewritten graph, and a source for each of its inputs."""
     leaves = [v for v in graph_inputs(outputs) if not isinstance(v, Constant)]
     sources, stand_ins = [], {}
-    for variable in dict.fromkeys([*inputs[1:], *leaves]):
-        if variable is not inputs[0]:
-            stand_ins[variable], more = _dense(variable)
-            sources += more
-    arguments = [inputs[0], *(source.argument for source in sources)]
+    for variable in dict.fromkeys([*inputs, *leaves]):
+        stand_ins[variable], more = _dense(variable)
+        sources += more
+    arguments = [source.argument for source in sources]
     graph = internals.rewritten(arguments, clone_replace(list(outputs), stand_ins), mode)
-    require_deterministic(graph)
     for index in reversed(range(len(sources))):
         if not isinstance(sources[index].argument.type, TensorType):
-            if graph.clients[graph.inputs[1 + index]]:
+            if graph.clients[graph.inputs[index]]:
                 raise TypeError(f"{sources[index].variable} is not a tensor")
-            graph.remove_input(1 + index)
+            graph.remove_input(index)
             del sources[index]
     # Constants are lifted last, so that rewrites can still fold them.
     for constant in dict.fromkeys(v for node in graph.toposort() for v in node.inputs):
@@ -79,7 +67,7 @@ def _is_large(constant: Variable) -> bool:
     return isinstance(constant.type, TensorType) and constant.data.size > _LARGEST_EMBEDDED
 
 
-def _dense(variable: Variable) -> tuple[Any, list[Source]]:
+def _dense(variable: Variable) -> tuple[Variable, list[Source]]:
     """An expression that can stand for `variable`, and the sources that it is made of."""
     kind = variable.type
     if isinstance(kind, pytensor.sparse.SparseTensorType):

@@ -1,19 +1,16 @@
 """A model's function as a chain's `Target`."""
 
 from contextlib import AbstractContextManager
-from functools import cached_property
 
 import numpy as np
 
-from pymc_hug.constraints import projections
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import NOTHING, Projection
 from pymc_hug.core.target import Facts
-from pymc_hug.kernels import layout
-from pymc_hug.model.function import CompiledFunction
 from pymc_hug.reparam.transform import Transform
-from pymc_hug.runtime.pointer import SIZE, new_counters
+from pymc_hug.runtime.program import Instance
+from pymc_hug.runtime.projecting import Projector
 
 _KEPT = 4  # bindings. A chain goes back and forth between a few.
 
@@ -22,31 +19,25 @@ class ModelTarget:
     def __init__(
         self,
         facts: Facts,
-        function: CompiledFunction,
+        instance: Instance,
         projection: Projection = NOTHING,
         transform: Transform | None = None,
     ) -> None:
-        self.facts, self._function, self._transform = (
-            facts,
-            function.twin(function.counters),
-            transform,
-        )
-        self.handle, self.counters = self._function.handle, self._function.counters
-        self._projection, self._bound = projection, list[ModelTarget]()
-        if function.n_switches:
-            idle = np.array(bool(function.callback) and not projection.seeds.size, np.int64)
-            self._function.switch(
-                projection.seeds.ravel(), projection.picks, projection.entries, idle
-            )
-        self.handle[SIZE] = (
-            layout.size(facts.owners.size, projection.rank) + projection.entries.size
-        )
+        self.facts, self.instance, program = facts, instance, instance.program
+        self.handle, self.counters = instance.handle.copy(), instance.counters
+        self.n_constraints = program.constraints.values.n if program.constraints else 0
+        self._projection, self._transform, self._bound = projection, transform, list[ModelTarget]()
+        self._size = program.size + projection.rank + projection.entries.size
+        if projection.rank and program.constraints:
+            f = instance.view(program.constraints.values)
+            self._projector = Projector(projection, facts.owners.size, f, program.row_address)
+            self._projector.attach(self.handle)
         if transform:
             transform.attach(self.handle)
 
-    @cached_property
+    @property
     def is_native(self) -> bool:
-        return self._function.callback is None
+        return not self.instance.callbacks
 
     def bind(
         self, projection: Projection = NOTHING, bijector: Bijector | None = None
@@ -58,23 +49,17 @@ class ModelTarget:
                     return known
                 transform = known._transform
         transform = transform or (bijector and Transform(bijector))
-        bound = ModelTarget(self.facts, self._function, projection, transform)
+        bound = ModelTarget(self.facts, self.instance, projection, transform)
         self._bound = [bound, *self._bound[: _KEPT - 1]]
         return bound
 
     def twin(self) -> "ModelTarget":
         """The same model and data, for another thread."""
-        return ModelTarget(self.facts, self._function.twin(new_counters()))
-
-    def count_constraints(self, x: Array) -> int:
-        """It is -1 if the model raises at `x`."""
-        if not self._function.n_switches:
-            return 0
-        return int(np.nan_to_num(self.bind(projections.COUNT).evaluate(x)[-1], nan=-1))
+        return ModelTarget(self.facts, self.instance.twin())
 
     def evaluate(self, x: Array) -> Array:
         try:
-            return self._function(x)
+            return self.instance.rows(x[None], self.handle, self._size)[0]
         except FloatingPointError:
             return np.full(1, np.nan)
 
@@ -85,4 +70,4 @@ class ModelTarget:
         return self._transform.from_model(x) if self._transform else x
 
     def guard(self) -> AbstractContextManager[object]:
-        return self._function.guard()
+        return self.instance.guard()

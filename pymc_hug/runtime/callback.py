@@ -14,8 +14,6 @@ from pymc_hug.runtime.pointer import (
     CAPACITY,
     OK,
     RAISED,
-    SIZE,
-    WRONG_SIZE,
     new_counters,
     new_handle,
 )
@@ -51,9 +49,8 @@ class Callback:
             ctypes.memmove(x.ctypes.data, x_address, x.nbytes)
             with np.errstate(all="ignore"):
                 result = np.ascontiguousarray(self._function(x), np.float64)
-            handle[SIZE] = result.size
             if result.size != handle[CAPACITY]:
-                return WRONG_SIZE
+                raise ValueError(f"Its result has {result.size} entries, not {handle[CAPACITY]}.")
             ctypes.memmove(out_address, result.ctypes.data, result.nbytes)
         except Exception as error:
             self.error = error

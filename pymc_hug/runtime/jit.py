@@ -20,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _PACKAGE = Path(__file__).parents[1]
 _SOURCES = [
     *sorted(_PACKAGE.glob("kernels/*.py")),
-    *(_PACKAGE / "runtime" / f"{name}.py" for name in ("jit", "pointer", "tape")),
+    *(_PACKAGE / "runtime" / f"{name}.py" for name in ("jit", "pointer", "projecting", "tape")),
     *(_PACKAGE / "core" / f"{name}.py" for name in ("metric", "state")),
 ]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]

@@ -1,9 +1,8 @@
 """How a kernel calls a model's function.
 
-A function reaches a kernel as a *handle*, an int64 array. Its header is laid out below;
-after the header come the address and shape of each array that the function reads. The
-function has the C signature ``int32 f(double *x, double *out, int64 *handle)`` and returns
-a status. Because a handle is only integers, one cached kernel serves every model.
+A function reaches a kernel as a *handle*, an int64 array that is laid out below. The function has
+the C signature ``int32 f(double *x, double *out, int64 *handle)`` and returns a status. Because a
+handle is only integers, one cached kernel serves every model.
 """
 
 from typing import Any
@@ -24,27 +23,28 @@ Counters = NDArray[np.int64]
 
 ADDRESS = 0
 CAPACITY = 1  # the length of `out`
-SIZE = 2  # the length of the last result
-COUNTERS = 3  # the address of the counters below, which handles may share
-WRAPPER = 4  # if not zero, a function to call instead, which calls the one at ADDRESS
-WRAPPED = 5  # the address of what the wrapper needs to know
-HEADER = 6
+COUNTERS = 2  # the address of the counters below, which handles may share
+WRAPPER = 3  # if not zero, a function to call instead, which calls the one at ADDRESS
+WRAPPED = 4  # the address of what the wrapper needs to know
+WORKSPACE, CONSTANTS = 5, 6  # the addresses of a program's memory
+GRADIENT_ONLY = 7  # if not zero, the first entry of the result is not wanted, and may be zero
+HEADER = 8  # After it, a function from Numba finds the address and shape of each array.
 
 CALLS = 0  # evaluations so far
 FAILURES = 1  # of those, how many could not be used
 HOLES = 2  # of those, how many had a finite first value: a density without its derivatives
 N_COUNTERS = 3
 
-OK, RAISED, WRONG_SIZE = 0, 1, 2
+OK, RAISED = 0, 1
 
 
 def new_counters() -> Counters:
     return np.zeros(N_COUNTERS, np.int64)
 
 
-def new_handle(address: int, counters: Counters, size: int = HEADER) -> Handle:
+def new_handle(address: int, counters: Counters) -> Handle:
     """The caller must keep `counters` for as long as the handle is used."""
-    handle = np.zeros(size, np.int64)
+    handle = np.zeros(HEADER, np.int64)
     handle[ADDRESS], handle[COUNTERS] = address, counters.ctypes.data
     return handle
 

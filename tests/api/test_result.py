@@ -71,7 +71,7 @@ def test_values_and_what_other_tools_make_of_them(step, tmp_path):
 
 def test_a_step_is_used_again_without_compiling_and_tells_its_tuning(step, monkeypatch):
     first = sample_in_threads(step, draws=50)
-    monkeypatch.setattr("pymc_hug.model.function.CompiledFunction.__init__", None)
+    monkeypatch.setattr("pymc_hug.runtime.program.Program.__init__", None)
     monkeypatch.setattr("pytensor.function", None)
     again = sample_in_threads(step, draws=50)
     np.testing.assert_array_equal(again.posterior["rate"], first.posterior["rate"])

@@ -14,9 +14,8 @@ from pymc_hug.kernels import gauss_newton, hop, hug, random_walk
 from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.normals import find_normals, geometry_size
 from pymc_hug.kernels.state import SHARPNESS, Site, Workspace
-from pymc_hug.model.function import CompiledFunction
 from pymc_hug.runtime.pointer import evaluate
-from tests.helpers import LIMIT, largest_shift
+from tests.helpers import LIMIT, Compiled, largest_shift
 
 
 class Skewed:
@@ -28,7 +27,7 @@ class Skewed:
         x = pt.vector(shape=(d,))
         y = x - 0.3 * x[0] ** 2 * (np.arange(d) > 0)
         lp = (2 * y - pt.exp(y)).sum()
-        self.d, self.function = d, CompiledFunction(x, [lp, pt.grad(lp, x)])
+        self.d, self.function = d, Compiled(x, [lp, pt.grad(lp, x)])
 
     def draw(self, rng, n):
         y = np.log(rng.gamma(2.0, size=(n, self.d)))
@@ -56,7 +55,7 @@ class Ribbon:
             jacobian = jacobian[np.repeat(np.arange(rank), 2), columns]
         noise = np.array([np.full(rank, 0.2), np.full(rank, 1.2)])
         self.manifold = Manifold(noise, *pattern, np.arange(1))
-        self.function = CompiledFunction(x, [lp, pt.grad(lp, x), chosen, jacobian])
+        self.function = Compiled(x, [lp, pt.grad(lp, x), chosen, jacobian])
 
     def draw(self, rng, n):
         x = rng.normal(size=(n, self.d))

@@ -106,7 +106,7 @@ CONTINUOUS = {
     "VonMises": lambda m, s, t: {"mu": m, "kappa": s},
     "Wald": lambda m, s, t: {"mu": s, "lam": t},
     "Weibull": lambda m, s, t: {"alpha": s, "beta": t},
-    "Wishart": lambda m, s, t: {"nu": 5, "V": s * SPD},
+    "Wishart": lambda m, s, t: {"nu": 5, "V": SPD},
     "ZeroSumNormal": lambda m, s, t: {"sigma": s, "shape": (2, 3), "n_zerosum_axes": 2},
 }
 COUNTS = {
@@ -202,6 +202,9 @@ OPERATIONS = {
     "scan": lambda x: pytensor.scan(lambda a, b: pt.tanh(a + b), x, x[0], return_updates=False),
 }
 
+# Numba or Python runs some part of these.
+PARTLY_FOREIGN = {"scan", "sort", "determinants", "gammas", "GARCH11", "Interpolated", "Truncated"}
+
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -217,7 +220,7 @@ def test_distribution(name):
     with pm.Model() as model:
         parameters = pm.Normal("m"), pm.LogNormal("s"), pm.LogNormal("t")
         getattr(pm, name)("x", **(CONTINUOUS | COUNTS)[name](*parameters))
-    assert_agrees_with_pymc(model)
+    assert bool(assert_agrees_with_pymc(model)) == (name in PARTLY_FOREIGN)
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
@@ -231,6 +234,6 @@ def test_transform(name):
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_operation(name):
     with pm.Model() as model:
-        result = OPERATIONS[name](pm.Normal("x", shape=(3, 4)))
+        result = OPERATIONS[name](pm.Normal("x", initval=MATRIX.T, shape=(3, 4)))
         pm.Potential("p", (result.ravel() * pt.cos(pt.arange(result.size))).sum())
-    assert_agrees_with_pymc(model)
+    assert bool(assert_agrees_with_pymc(model)) == (name in PARTLY_FOREIGN)

@@ -13,10 +13,9 @@ import pytest
 from pytensor.compile.mode import get_mode
 
 from pymc_hug.model import internals
-from pymc_hug.model.function import CompiledFunction
 from pymc_hug.model.sources import as_arguments
 from pymc_hug.runtime.jit import part
-from tests.helpers import PythonOp
+from tests.helpers import Compiled, PythonOp
 
 
 def jitted(inputs, output):
@@ -36,11 +35,12 @@ def test_pymc_asks_for_progress_columns_by_these_names():
     assert hasattr(internals.BlockedStep, "_state_class")
 
 
+@pytest.mark.parametrize("options", [None, {"mode": "NUMBA"}], ids=["ours", "Numba"])
 @pytest.mark.parametrize(("check_bounds", "finite"), [(True, False), (False, True)])
-def test_pymc_has_rewrites_for_parameter_checks(check_bounds, finite):
+def test_pymc_has_rewrites_for_parameter_checks(check_bounds, finite, options):
     x = pt.vector(shape=(1,))
     checked = pm.distributions.dist_math.check_parameters(x.sum(), x > 0)
-    function = CompiledFunction(x, [checked], rewrites=[internals.bounds_rewrite(check_bounds)])
+    function = Compiled(x, [checked], check_bounds=check_bounds, compile_kwargs=options)
     assert np.isfinite(function(-np.ones(1))[0]) == finite
 
 
@@ -71,9 +71,9 @@ def test_a_graph_becomes_a_numba_function_of_inputs_shared_values_and_large_cons
     x, shared, data = pt.vector(), pytensor.shared(2.0), np.arange(1000.0)
     function, key, sources = jitted([x], shared * (x * data).sum())
     assert isinstance(key, str)
-    assert sources[0].variable is shared
+    assert sources[1].variable is shared
     (result,) = numba.njit(lambda *values: function(*values))(
-        np.ones(1000), np.array(2.0), sources[1].variable.data
+        np.ones(1000), np.array(2.0), sources[2].variable.data
     )
     assert result == 2 * data.sum()
 
@@ -96,7 +96,10 @@ def test_a_filter_can_be_kept_to_one_thread():
 
 def test_cached_functions_that_differ_in_a_constant_are_kept_apart():
     x = pt.vector(shape=(1,))
-    assert [CompiledFunction(x, [x * k])(np.ones(1))[0] for k in (3.0, 4.0, 3.0)] == [3, 4, 3]
+    assert [
+        Compiled(x, [x * k], compile_kwargs={"mode": "NUMBA"})(np.ones(1))[0]
+        for k in (3.0, 4.0, 3.0)
+    ] == [3, 4, 3]
 
 
 def test_numba_can_switch_off_reference_counts():

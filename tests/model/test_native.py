@@ -69,7 +69,7 @@ def named_dimensions():
     [
         regressions,
         limited_outcomes,
-        pytest.param(multivariate, marks=needs_linear_algebra),
+        multivariate,
         series,
         sparse_matrices,
         named_dimensions,
@@ -81,6 +81,8 @@ def test_a_model_compiles_natively(build):
         step = HugHop(rng=1)
     point, (stats,) = step.step(model.initial_point())
     assert stats["lp"] == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point))
+    assert all(part.startswith("Scan") for part in step.sampler.density.foreign)
+    assert bool(step.sampler.density.foreign) == (build is series)
 
 
 def test_terms_of_other_steps_are_evaluated_once_a_draw():
@@ -104,7 +106,7 @@ WALLS = """
 import numpy as np, pytensor, pytensor.tensor as pt
 from numba.core.runtime import rtsys
 from pytensor.raise_op import Assert
-from pymc_hug.model.function import CompiledFunction
+from tests.helpers import Compiled
 from pymc_hug.runtime.pointer import evaluate
 
 x = pt.vector(shape=(2,))
@@ -117,8 +119,9 @@ for wall in (
     live[pt.cast(20 - 20 * x[1], "int64")],
     pytensor.scan(checked, live, pt.zeros(()), return_updates=False),
 ):
-    function, out = CompiledFunction(x, [(wall.sum() * live[::-1]).sum()]), np.empty(1)
-    assert function.callback is None and evaluate(function.handle, np.ones(2), out)
+    function = Compiled(x, [(wall.sum() * live[::-1]).sum()], compile_kwargs={"mode": "NUMBA"})
+    out = np.empty(1)
+    assert not function.instance.callbacks and evaluate(function.handle, np.ones(2), out)
     before = rtsys.get_allocation_stats()
     assert not any(evaluate(function.handle, np.zeros(2), out) for _ in range(9))
     after = rtsys.get_allocation_stats()

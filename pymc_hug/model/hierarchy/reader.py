@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_hug.core import costs
 from pymc_hug.core.arrays import Mask
 from pymc_hug.model import internals
 from pymc_hug.model.hierarchy.reading import Reading
@@ -46,12 +45,6 @@ class Reader:
         data = hashlib.sha256(pickle.dumps([internals.storage(v)[0] for v in shared])).digest()
         if data != self._data:
             self._known, self._data = {}, data
-
-    def cost(self) -> float:
-        try:
-            return self._reading().cost
-        except Exception:  # Any Op may fail in its own way. `structure` tells the user.
-            return costs.FOREIGN
 
     def structure(self, fixed: Mask) -> Structure:
         return self._once("structure", self._reading().structure, fixed)

@@ -9,14 +9,12 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.compile.ops import view_op
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import MakeVector
-from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import Sum
 
-from pymc_hug.core import costs
 from pymc_hug.core.arrays import Array
 from pymc_hug.model import graphs, ops
 from pymc_hug.model.hierarchy.tracing import Opaque, Scaling, Tracer
@@ -29,29 +27,10 @@ _PASSES = 6  # Each finds the scales that multiply what the last one made linear
 _FEW = 32  # noise levels, each of which multiplies the size of a bijector
 _LAPLACE = -0.35  # -|z| is near this times z², between its variance and its information
 _CHUNK = 200_000  # numbers in the largest array while slopes are evaluated
-_ARITHMETIC = (
-    ps.Add,
-    ps.Sub,
-    ps.Mul,
-    ps.TrueDiv,
-    ps.Neg,
-    ps.Sqr,
-    ps.Pow,
-    ps.Abs,
-    ps.Switch,
-    ps.Second,
-    ps.Cast,
-)
 
 
 class Reading:
-    """The graph of `lp` at a `point`, which has a value for `variables` and all other inputs.
-
-    Attributes
-    ----------
-    cost
-        About the nanoseconds of a gradient. A clock would make seeded runs differ.
-    """
+    """The graph of `lp` at a `point`, which has a value for `variables` and all other inputs."""
 
     def __init__(
         self, lp: Variable, variables: Sequence[Variable], point: Mapping[Variable, NDArray]
@@ -60,8 +39,6 @@ class Reading:
         self._terms = list(filter(_is_quick, terms))
         self._numbers = Interpreter(list(point), self._terms).everything(*point.values())
         self._unread = len(terms) - len(self._terms)
-        each = (_cost(node, self._numbers) for node in toposort(self._terms))
-        self.cost = costs.CALL + costs.FOREIGN * self._unread + sum(each)
 
     def structure(self, fixed: np.ndarray) -> Structure:
         """The coordinates that are marked `fixed` are treated as scales, and so never mapped."""
@@ -229,15 +206,3 @@ class _Slopes:
 
 def _is_quick(variable: Variable) -> bool:
     return all(ops.is_builtin(node.op) for node in toposort([variable]))
-
-
-def _cost(node: Apply, numbers: Mapping[Variable, NDArray]) -> float:
-    op, size = ops.core(node.op), getattr(numbers[node.outputs[0]], "size", 1)
-    if isinstance(op, (Dot, *ops.SPARSE_PRODUCTS)):
-        return costs.ARITHMETIC * max(numbers[variable].size for variable in node.inputs)
-    if isinstance(op, ops.Cholesky | ops.SolveTriangular | ops.Solve | ops.CholeskySolve):
-        return 3 * costs.CALL + costs.ARITHMETIC * size * numbers[node.inputs[0]].shape[-1]
-    dear = isinstance(node.op, Elemwise) and not isinstance(op, _ARITHMETIC)
-    return size * (
-        costs.FUNCTION if dear and node.outputs[0].dtype.startswith("float") else costs.ARITHMETIC
-    )

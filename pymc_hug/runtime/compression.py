@@ -1,0 +1,220 @@
+"""Sums over rows of data, rewritten as sums over fewer rows.
+
+Rows that are repeats are counted once. And where every sum is at most quadratic in the data, the
+rows that read the same parameters are replaced by the R of their QR factorisation, which has the
+same sums of products. Unlike XᵀX, that loses no more digits than the residuals themselves do.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_hug.core import costs
+from pymc_hug.runtime import expressions as ex
+from pymc_hug.runtime.expressions import Expressions, Indices, Node, ancestry
+
+_LEAST_ROWS = 64  # Fewer take hardly longer than the loop around them.
+_SHRINKAGE = 2  # the least that is worth the weights
+_TABLE_SHRINKAGE = 4  # and the least that is worth a gather
+_NOT_BY_ROW = (ex.LOOKUP, *ex.REDUCTIONS)
+_SAMPLE = 4096  # rows, which show at once that a column of data has no repeats
+_MOST_COLUMNS, _MOST_IN_GROUPS = 400, 12  # to factorise, at their square for each row
+
+
+def compress(graph: Expressions, outputs: Sequence[Node]) -> list[Node]:
+    """Nodes with the same values as `outputs`."""
+    nodes, new = ancestry(outputs), dict[Node, Node]()
+    plans = {end: plan for rows in _loops(nodes) if (plan := rows.plan()) for end in rows.ends}
+    for node in nodes:
+        if node in plans:
+            new[node] = plans[node].rebuilt(graph, node, new)
+        else:
+            args = [new[each] for each in node.args]
+            same = all(a is b for a, b in zip(args, node.args, strict=True))
+            new[node] = node if same else graph.make(node.op, args, node.n, node.data)
+    return _tabulated(graph, [new[output] for output in outputs])
+
+
+def _tabulated(graph: Expressions, outputs: Sequence[Node]) -> list[Node]:
+    """A dear function of a few distinct values, such as counts, is computed once for each."""
+    new = dict[Node, Node]()
+    for node in ancestry(outputs):
+        args = [new[each] for each in node.args]
+        same = all(a is b for a, b in zip(args, node.args, strict=True))
+        new[node] = made = node if same else graph.make(node.op, args, node.n, node.data)
+        if node.n < _LEAST_ROWS or costs.IN_A_LOOP.get(node.op, 0) < costs.IN_A_LOOP["exp"]:
+            continue
+        body = sorted(_body(made), key=hash)
+        leaves = [each for each in body if not each.lane_args or each.op in _NOT_BY_ROW]
+        if any(leaf.op not in (ex.CONSTANT, ex.GATHER) for leaf in leaves):
+            continue
+        classes = _classes([leaf.data for leaf in leaves], node.n, _TABLE_SHRINKAGE)
+        if classes is not None:
+            first, short = np.unique(classes, return_index=True)[1], dict[Node, Node]()
+            for each in body:
+                if each.op == ex.CONSTANT:
+                    short[each] = graph.constant(each.data[first])
+                elif each.op == ex.GATHER:
+                    short[each] = graph.gather(each.args, each.data[first])
+                else:
+                    short[each] = graph.apply(each.op, *(short.get(a, a) for a in each.args))
+            if short[made].n > 1:
+                new[node] = graph.make(ex.GATHER, [short[made]], node.n, classes)
+    return [new[output] for output in outputs]
+
+
+def _body(column: Node) -> set[Node]:
+    """All that is evaluated for each of its rows."""
+    body, waiting = set[Node](), [column]
+    while waiting:
+        if (each := waiting.pop()).n > 1 and each not in body:
+            body.add(each)
+            waiting += () if each.op in ex.REDUCTIONS else each.lane_args
+    return body
+
+
+def _loops(nodes: Sequence[Node]) -> Iterator["_Rows"]:
+    """The reductions over many rows, in sets that share work."""
+    sets: list[tuple[list[Node], set[Node]]] = []
+    for node in nodes:
+        if node.op in ex.REDUCTIONS and node.args[0].n >= _LEAST_ROWS:
+            ends, body = [node], _body(node.args[0])
+            for other in [pair for pair in sets if not body.isdisjoint(pair[1])]:
+                sets.remove(other)
+                ends, body = ends + other[0], body | other[1]
+            sets.append((ends, body))
+    for ends, body in sets:
+        if not any(node.op in (ex.INPUT, ex.CALL, *ex.REDUCTIONS) for node in body):
+            yield _Rows(ends, sorted(body, key=hash))
+
+
+def _classes(columns: Sequence[NDArray], n: int, shrinkage: int = _SHRINKAGE) -> Indices | None:
+    """A number for each row, the same for equal rows; None if there are too many kinds."""
+    classes = np.zeros(n, np.int64)
+    for column in columns:
+        if column.dtype.kind == "f" and np.unique(column[:_SAMPLE]).size == min(n, _SAMPLE):
+            return None
+        kinds, codes = np.unique(column, return_inverse=True)
+        kinds, classes = np.unique(classes * kinds.size + codes, return_inverse=True)
+        if shrinkage * kinds.size > n:
+            return None
+    return classes
+
+
+class _Rows:
+    """Reductions, and the nodes that they evaluate for each row."""
+
+    def __init__(self, ends: list[Node], body: list[Node]) -> None:
+        self.ends, self._body, self._n = ends, body, ends[0].args[0].n
+        holders = [*body, *ends]
+        self._places = _distinct([n.data for n in holders if n.op in (ex.GATHER, ex.SCATTER)])
+        self._data = _distinct(
+            [n.data for n in holders if n.op in (ex.CONSTANT, ex.MATVEC, ex.VECMAT)]
+        )
+        self._short: dict[int, NDArray] = {}  # by the id of the array that each stands for
+        self._weights: NDArray = np.ones(1)
+        self._degrees: dict[Node, int] | None = None
+        self._new: dict[Node, Node] = {}
+
+    def plan(self) -> "_Rows | None":
+        if (groups := _classes(self._places, self._n)) is None:
+            return None
+        return self if self._factorise(groups) or self._count(groups) else None
+
+    def _count(self, groups: Indices) -> bool:
+        columns = [column for array in self._data for column in array.reshape(self._n, -1).T]
+        if (classes := _classes([*columns, groups], self._n)) is None:
+            return False
+        _, first, self._weights = np.unique(classes, return_index=True, return_counts=True)
+        self._short = {id(array): array[first] for array in (*self._places, *self._data)}
+        return True
+
+    def _factorise(self, groups: Indices) -> bool:
+        widths = [1, *(array.size // self._n for array in self._data)]
+        count, width = int(groups.max()) + 1, sum(widths)
+        if width > (_MOST_COLUMNS if count == 1 else _MOST_IN_GROUPS):
+            return False
+        if _SHRINKAGE * count * width > self._n or not (degrees := self._quadratic()):
+            return False
+        table = np.column_stack([np.ones(self._n), *self._data])
+        if not np.isfinite(table).all():
+            return False
+        factor = np.linalg.qr(table, "r") if count == 1 else _factors(table, groups, count)
+        rows = np.repeat(np.unique(groups, return_index=True)[1], width)
+        self._weights, *parts = np.split(factor.reshape(-1, width), np.cumsum(widths)[:-1], axis=1)
+        self._short = {id(array): array[rows] for array in self._places}
+        for array, part in zip(self._data, parts, strict=True):
+            self._short[id(array)] = part.reshape(-1, *array.shape[1:])
+        self._degrees = degrees
+        return len(rows) > 1
+
+    def _quadratic(self) -> dict[Node, int] | None:
+        """The degree of each node as a polynomial in the data, unless that of a sum is over two."""
+        degrees: dict[Node, int] = {}
+        for node in self._body:
+            given = [degrees.get(each, 0) for each in node.lane_args]
+            if node.op in (ex.CONSTANT, ex.MATVEC):
+                degrees[node] = 1
+            elif node.op == "mul":
+                degrees[node] = sum(given)
+            elif (
+                not any(given)
+                or node.op in ("add", "sub", "neg")
+                or (node.op == "div" and not given[1])
+                or (node.op == "select" and not given[0])
+            ):
+                degrees[node] = max(given, default=0)
+            else:
+                return None
+        within = all(degrees[end.args[0]] + (end.op == ex.VECMAT) <= 2 for end in self.ends)
+        return degrees if within else None
+
+    def rebuilt(self, graph: Expressions, end: Node, outer: dict[Node, Node]) -> Node:
+        """One of the `ends`, over the short rows. `outer` has what has become of earlier nodes."""
+        n, degrees = len(self._weights), self._degrees or {}
+        weights = graph.constant(self._weights)
+
+        def raised(node: Node, degree: int) -> Node:
+            # The column of ones is now that of the weights, so each term needs the same degree.
+            result = self._new.get(node) or outer[node]
+            for _ in range(degree - degrees.get(node, 0)):
+                result = graph.apply("mul", result, weights)
+            return result
+
+        for node in self._body:
+            if node in self._new or node.index > end.args[0].index:
+                continue
+            data, args = self._short.get(id(node.data)), [raised(each, 0) for each in node.args]
+            if degrees and node.op in ("add", "sub", "select"):
+                skipped = int(node.op == "select")
+                args[skipped:] = [raised(each, degrees[node]) for each in node.args[skipped:]]
+            if not node.lane_args:
+                args = [outer[each] for each in node.args]
+            elif node.op == ex.LOOKUP:
+                args[0] = outer[node.args[0]]
+            self._new[node] = graph.make(node.op, args, n, data)
+        if degrees:
+            column = raised(end.args[0], 2 - (end.op == ex.VECMAT))
+        else:
+            column = graph.apply("mul", self._new[end.args[0]], weights)
+        if n == 1 and end.op == ex.SUM:
+            return column
+        return graph.make(end.op, [column], end.n, self._short.get(id(end.data)))
+
+
+def _distinct(arrays: Sequence[NDArray]) -> list[NDArray]:
+    return list({id(array): array for array in arrays}.values())
+
+
+def _factors(table: NDArray, groups: Indices, count: int) -> NDArray:
+    """The R of each group's rows, by modified Gram-Schmidt on all of them at once."""
+    columns, width = list(table.T.copy()), table.shape[1]
+    factors = np.zeros((count, width, width))
+    for i, column in enumerate(columns):
+        factors[:, i, i] = length = np.sqrt(np.bincount(groups, column * column, count))
+        column /= np.where(length > 0, length, 1.0)[groups]
+        for j in range(i + 1, width):
+            factors[:, i, j] = overlap = np.bincount(groups, column * columns[j], count)
+            columns[j] -= overlap[groups] * column
+    return factors

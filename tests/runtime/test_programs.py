@@ -1,0 +1,142 @@
+"""Random graphs, and sums over rows that are compressed, against PyTensor's own Python."""
+
+import numpy as np
+import pytensor
+import pytensor.sparse
+import pytensor.tensor as pt
+import pytest
+from scipy import sparse
+
+from pymc_hug.runtime import compression
+from tests.helpers import Compiled, python
+
+PYTHON = pytensor.compile.mode.Mode("py", None)
+LENGTHS = [1, 2, 3, 5, 8, 9, 17, 40, 300]
+
+
+def assert_same(x, scalar, seed=0, rtol=1e-9):
+    outputs = [scalar, pt.grad(scalar, x, disconnected_inputs="ignore")]
+    ours, theirs = Compiled(x, outputs), pytensor.function([x], outputs, mode=PYTHON)
+    for point in np.random.default_rng(seed).normal(size=(2, *x.type.shape)):
+        expected = np.hstack([np.ravel(each) for each in theirs(point)])
+        np.testing.assert_allclose(
+            ours(point), expected, rtol=rtol, atol=1e-10 * abs(expected).max()
+        )
+    assert not ours.foreign
+    return ours
+
+
+def random_step(rng, pool):
+    """One more matrix, with its shape, from those in the pool."""
+    (a, (n, m)), (b, (p, q)) = (pool[rng.integers(len(pool))] for _ in range(2))
+    k, axis = rng.choice(LENGTHS), rng.integers(2)
+    rows, fitted = rng.integers(-n, n, k), b[rng.integers(p, size=n)][:, rng.integers(q, size=m)]
+    reduced = (1, m) if axis == 0 else (n, 1)
+    options = [
+        lambda: (pt.tanh(a) * fitted + pt.softplus(fitted), (n, m)),
+        lambda: (pt.switch(rng.random((n, m)) < 0.5, pt.sigmoid(a), fitted / 2), (n, m)),
+        lambda: (pt.log1p(a**2) - b[0, 0] * rng.normal(size=(n, 1)), (n, m)),
+        lambda: (a.T, (m, n)),
+        lambda: (a[rows], (k, m)),
+        lambda: (a[np.sort(rows % n)], (k, m)),
+        lambda: (a[::-1, m // 2 :], (n, m - m // 2)),
+        lambda: (a[rows].inc(pt.sin(a[0])), (n, m)),
+        lambda: (a[:, : m // 2 + 1].set(fitted[:, :1]), (n, m)),
+        lambda: (pt.concatenate([a, fitted, np.ones((1, m))]), (2 * n + 1, m)),
+        lambda: (a.reshape((m, n)), (m, n)),
+        lambda: (a.mean(axis, keepdims=True), reduced),
+        lambda: ((a + rng.normal(size=(n, m))).max(axis, keepdims=True), reduced),
+        lambda: (pt.special.softmax(a, axis=int(axis)), (n, m)),
+        lambda: (pt.cumsum(a, axis=int(axis)) / 9, (n, m)),
+        lambda: (rng.normal(size=(k, n)) @ a / n, (k, m)),
+        lambda: (a @ rng.normal(size=(m, k)) / m, (n, k)),
+        lambda: (a.T @ fitted / n, (m, m)),
+        lambda: (a[pt.floor(n * 0.99 * pt.sigmoid(b[:, 0])).astype(int)], (p, m)),
+    ]
+    return options[rng.integers(len(options))]()
+
+
+def random_graph(seed):
+    rng = np.random.default_rng(seed)
+    x = pt.matrix(shape=(shape := (int(rng.choice(LENGTHS[1:])), int(rng.choice(LENGTHS[1:-2])))))
+    pool = [(x, shape)]
+    while len(pool) < 7:
+        value, shape = random_step(rng, pool)
+        if np.prod(shape) < 4000:
+            pool.append((pt.specify_shape(value, tuple(map(int, shape))), tuple(map(int, shape))))
+    return x, pt.add(*((value * rng.normal(size=shape)).sum() for value, shape in pool[-3:]))
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(12, 150))]
+)
+def test_a_random_graph(seed):
+    assert_same(*random_graph(seed), seed)
+
+
+@pytest.mark.parametrize("n", [2, 4, 7])
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("lower", [True, False])
+def test_factors_and_solves(n, batch, lower):
+    x, rng = pt.tensor(shape=(*batch, n, n + 2)), np.random.default_rng(0)
+    matrix, linalg = x @ x.mT + np.eye(n), pt.linalg
+    factor = linalg.cholesky(matrix, lower=lower)
+    results = [
+        linalg.solve_triangular(factor, x, lower=lower, b_ndim=2),
+        linalg.solve_triangular(
+            factor.mT, rng.normal(size=(5, *batch, n)), lower=not lower, b_ndim=1
+        ),
+        linalg.cho_solve((factor, lower), x[..., 0], b_ndim=1),
+        linalg.solve(matrix + x[..., :n], x, b_ndim=2),
+    ]
+    assert_same(x, pt.add(*(pt.sin(each).sum() for each in results)))
+
+
+@pytest.mark.parametrize("n", [3, 6])
+def test_a_matrix_with_no_factor_gives_nan(n):
+    x = pt.matrix(shape=(n, n))
+    for result in (pt.linalg.cholesky(x)[-1, -1], pt.linalg.solve(x, np.ones(n))[0]):
+        assert np.isnan(Compiled(x, [result])(np.ones((n, n)))[0])
+
+
+def test_a_sparse_product():
+    rng, x = np.random.default_rng(0), pt.matrix(shape=(30, 2))
+    matrix = sparse.csr_matrix(rng.normal(size=(200, 30)) * (rng.random((200, 30)) < 0.1))
+    product = pytensor.sparse.structured_dot(pytensor.sparse.as_sparse_variable(matrix), x)
+    assert_same(x, pt.sin(product).sum())
+
+
+def rows(kind, n, offset=0.0):
+    rng, x = np.random.default_rng(0), pt.vector(shape=(20,))
+    group, design = rng.integers(5, size=n), rng.normal(size=(n, 14))
+    if kind == "repeats":
+        mean = x[group] + x[6] * rng.integers(3, size=n)
+        return x, (rng.integers(2, size=n) * mean - pt.softplus(mean)).sum()
+    mean = design @ x[:14] if kind == "regression" else x[group] + x[5 + group] * design[:, 0]
+    residual = (offset + rng.normal(size=n) - (offset + mean)) * pt.exp(x[-1])
+    return x, (x[-1] - 0.5 * residual**2).sum()
+
+
+@pytest.mark.parametrize("kind", ["repeats", "regression", "groups"])
+def test_compressed_rows_give_the_same_sums_at_a_cost_that_does_not_grow(kind):
+    small, large = (assert_same(*rows(kind, n)).instance.program.cost for n in (1000, 20_000))
+    assert large == small
+
+
+@pytest.mark.parametrize("kind", ["regression", "groups"])
+def test_sufficient_statistics_lose_no_more_digits_than_residuals_do(kind, monkeypatch):
+    exact = Compiled((x := rows(kind, 2000))[0], [x[1]])(point := np.linspace(-1, 1, 20))
+    far = rows(kind, 2000, offset=1e7)
+    assert Compiled(far[0], [far[1]])(point) == pytest.approx(exact, rel=1e-8)
+    monkeypatch.setattr(compression, "_LEAST_ROWS", 10**9)
+    assert Compiled(x[0], [x[1]])(point) == pytest.approx(exact, rel=1e-12)
+
+
+@pytest.mark.long
+def test_with_vector_instructions_limited_to_sse2():
+    code = "from pymc_hug.runtime.llvm import lanes; assert lanes() == 2"
+    python("-c", code, NUMBA_CPU_NAME="generic")
+    files = ["tests/runtime", "tests/model/test_against_pymc.py", "tests/kernels/test_hug.py"]
+    python(
+        "-m", "pytest", "-q", "-m", "not long", "-p", "no:xdist", *files, NUMBA_CPU_NAME="generic"
+    )
