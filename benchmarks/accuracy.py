@@ -18,8 +18,8 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     given, rows, passed = parser.parse_args(), [], True
     path = given.output / "speed.jsonl"
+    timing.collect(path, dict.fromkeys(REFERENCES, list(scores.ENTRIES)), given.seeds, 2, 600)
     for target in REFERENCES:
-        timing.collect(path, target, list(scores.ENTRIES), given.seeds, 2, 600)
         rows.append(cells := [target])
         for entry in scores.ENTRIES:
             runs = [r for r in timing.read(path) if (r["target"], r["sampler"]) == (target, entry)]

@@ -2,7 +2,6 @@
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,40 +11,31 @@ import pymc_hug
 from benchmarks import scores
 
 CHAINS = 4
-# From a seed and any lengths, to the result.
+# From a seed, and whether to make PyMC's convergence checks, to the result.
 Run = Callable[..., Any]
-_QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
 
-@cache
-def _step(model: pm.Model, kind: str) -> Any:
-    return getattr(pymc_hug, kind)(model=model)
+def _with(sample: Callable[..., Any], **options: Any) -> Run:
+    return lambda seed, checks=False, **lengths: sample(
+        random_seed=seed,
+        chains=CHAINS,
+        progressbar=False,
+        compute_convergence_checks=checks,
+        **options | lengths,
+    )
 
 
-@cache
-def _compiled(model: pm.Model) -> Any:
-    import nutpie
-
-    return nutpie.compile_pymc_model(model)
-
-
-def in_threads(model: pm.Model, cores: int, kind: str = "HugHop") -> Run:
-    options = _QUIET | {"step": _step(model, kind), "chains": CHAINS, "cores": cores}
-    return lambda seed, **lengths: pymc_hug.sample(random_seed=seed, **options, **lengths)
-
-
-def _through_pymc(model: pm.Model, cores: int, **choice: Any) -> Run:
-    options = _QUIET | choice | {"model": model, "chains": CHAINS, "cores": cores, "quiet": True}
-    return lambda seed, **lengths: pm.sample(random_seed=seed, **options, **lengths)
+def in_threads(model: pm.Model, cores: int, kind: type = pymc_hug.HugHop) -> Run:
+    return _with(pymc_hug.sample, step=kind(model=model), cores=cores)
 
 
 def as_step(model: pm.Model, cores: int) -> Run:
-    return _through_pymc(model, cores, step=_step(model, "HugHop"))
+    return _with(pm.sample, model=model, step=pymc_hug.HugHop(model=model), cores=cores, quiet=True)
 
 
 def pymc_nuts(model: pm.Model, cores: int) -> Run:
-    """Its default start and tuning come only with a new step, which reads PyTensor's cache."""
-    return _through_pymc(model, cores, nuts_sampler="pymc")
+    """Its default start and tuning come only with a new step, so each call compiles."""
+    return _with(pm.sample, model=model, nuts_sampler="pymc", cores=cores, quiet=True)
 
 
 def nutpie_nuts(model: pm.Model, cores: int, adaptation: str = "diag") -> Run:
@@ -54,9 +44,9 @@ def nutpie_nuts(model: pm.Model, cores: int, adaptation: str = "diag") -> Run:
     if adaptation == "flow":
         compiled = nutpie.compile_pymc_model(model, backend="jax", gradient_backend="jax")
     else:
-        compiled = _compiled(model)
+        compiled = nutpie.compile_pymc_model(model)
     options = {"chains": CHAINS, "cores": cores, "adaptation": adaptation, "progress_bar": False}
-    return lambda seed, **lengths: nutpie.sample(compiled, seed=seed, **options, **lengths)
+    return lambda seed, checks=False, **more: nutpie.sample(compiled, seed=seed, **options, **more)
 
 
 def walnuts(model: pm.Model, cores: int) -> Run:
@@ -64,13 +54,14 @@ def walnuts(model: pm.Model, cores: int) -> Run:
 
     It is held to as many draws as the others, and returns them unconstrained.
     """
+    import nutpie
     import walnutpie
 
-    compiled = _compiled(model)
+    compiled = nutpie.compile_pymc_model(model)
     function = walnutpie.logp_cfunc_type(compiled.compiled_logp_func.address)
     data = ctypes.c_void_p(compiled.user_data.ctypes.data)
 
-    def run(seed: int, tune: int = 1000, draws: int = 1000) -> np.ndarray:
+    def run(seed: int, checks: bool = False, tune: int = 1000, draws: int = 1000) -> np.ndarray:
         starts = [compiled.initial_point_func(CHAINS * seed + i) for i in range(CHAINS)]
         chains = walnutpie.walnuts_pyfunc(
             (function, data),
@@ -93,7 +84,7 @@ SAMPLERS: dict[str, Callable[[pm.Model, int], Run]] = {
     "WALNUTS": walnuts,
     "PyMC NUTS": pymc_nuts,
     "flow": lambda model, cores: nutpie_nuts(model, cores, "flow"),
-    "ManifoldHug": lambda model, cores: in_threads(model, cores, "ManifoldHug"),
+    "ManifoldHug": lambda model, cores: in_threads(model, cores, pymc_hug.ManifoldHug),
 }
 
 

@@ -84,6 +84,8 @@ def print_table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:
     """Print a Markdown table, with numbers to three significant figures."""
 
     def cell(value: Any) -> str:
+        if isinstance(value, float) and np.isnan(value):
+            return ""
         if isinstance(value, float):
             return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
         return str(value)

@@ -7,12 +7,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.applied import CURVED
+from benchmarks.everyday import LARGE
 from benchmarks.scores import geometric_mean, print_table
 from benchmarks.targets import STANDARD
-from benchmarks.timing import BY_HAND, Row
+from benchmarks.timing import Row
 
 LEAST_ESS = 100  # A run with less has failed, and its ESS cannot be estimated well.
 OURS = ["pymc_hug.sample", "pm.sample"]
+GROUPS = {
+    "standard and curved": [target.__name__ for target in STANDARD | CURVED],
+    "large": [target.__name__ for target in LARGE],
+    "traffic": ["traffic"],
+}
 Measure = Callable[[Row], float]
 
 
@@ -56,37 +62,45 @@ class Results:
             [title, *names], ([t, *(self.cell(measure, t, s) for s in names)] for t in targets)
         )
 
-    def ratios(self, measure: Measure, ours: str, peers: list[str], targets: list[str]) -> dict:
-        """Against the best of `peers` that failed for no seed. Our failures count in full."""
-        found = {}
-        for target in targets:
-            sound = [p for p in peers if self.runs(target, p) and not self.failures(target, p)]
-            if sound and (runs := self.runs(target, ours)):
-                mine = np.median([measure(row) if "ess" in row else 0.0 for row in runs])
-                found[target] = mine / max(self.median(measure, target, p) for p in sound)
-        return found
+    def speeds(self, measure: Measure, ours: str, targets: list[str]) -> dict[str, float]:
+        """Over nutpie's, where that failed for no seed. Our failures count in full."""
+        sound = [t for t in targets if self.runs(t, "nutpie") and not self.failures(t, "nutpie")]
+        return {
+            target: np.median([measure(row) if "ess" in row else 0.0 for row in runs])
+            / self.median(measure, target, "nutpie")
+            for target in sound
+            if (runs := self.runs(target, ours))
+        }
+
+    def wait(self, target: str, sampler: str) -> float:
+        """Whatever the result was like. A run that was stopped counts with its limit."""
+        waits = [row.get("wait", row["seconds"]) for row in self.runs(target, sampler)]
+        return float(np.median(waits)) if waits else np.nan
+
+    def waits(self, ours: str, targets: list[str]) -> dict[str, float]:
+        ratios = {t: self.wait(t, ours) / self.wait(t, "nutpie") for t in targets}
+        return {target: ratio for target, ratio in ratios.items() if np.isfinite(ratio)}
 
 
-def _summary(ratios: dict[str, float]) -> str:
+def _summary(ratios: dict[str, float], worst: Callable) -> str:
     if not ratios:
         return ""
-    least = min(ratios, key=ratios.get)
-    return f"{geometric_mean(ratios.values()):.2f}× on {len(ratios)}; {ratios[least]:.2f}× {least}"
+    name = worst(ratios, key=ratios.get)
+    return f"{geometric_mean(ratios.values()):.3g} on {len(ratios)}; {ratios[name]:.2g} {name}"
 
 
 def _plot(results: Results, targets: list[str], picture: Path) -> None:
-    figure, axes = plt.subplots(1, 2, figsize=(10, 6), sharey=True, layout="constrained")
-    titles = {"Effective draws per second": per_second, "per gradient": per_gradient}
-    for ax, (title, measure) in zip(axes, titles.items(), strict=True):
-        for ours, label in zip(
-            OURS, ["pymc_hug.sample()", "pm.sample(step=HugHop())"], strict=True
-        ):
-            ratios = results.ratios(measure, ours, ["nutpie"], targets)
+    figure, axes = plt.subplots(1, 2, figsize=(10, 7), sharey=True, layout="constrained")
+    for ours, label in zip(OURS, ["pymc_hug.sample()", "pm.sample(step=HugHop())"], strict=True):
+        both = results.waits(ours, targets), results.speeds(per_second, ours, targets)
+        for ax, ratios in zip(axes, both, strict=True):
             ax.semilogx(ratios.values(), [targets.index(t) for t in ratios], "o", label=label)
-        for index, target in enumerate(targets):
-            if failures := results.failures(target, "nutpie"):
-                seeds = len(results.runs(target, "nutpie"))
-                ax.text(1.1, index, f"nutpie fails for {failures} of {seeds} seeds", va="center")
+    for index, target in enumerate(targets):
+        if failures := results.failures(target, "nutpie"):
+            seeds = len(results.runs(target, "nutpie"))
+            axes[1].text(1.1, index, f"nutpie fails for {failures} of {seeds} seeds", va="center")
+    titles = ("Wait for a new model", "Effective draws per second, once compiled")
+    for ax, title in zip(axes, titles, strict=True):
         ax.axvline(1, color="0.3")
         ax.grid(axis="y", color="0.9")
         ax.xaxis.set_major_formatter("{x:g}×")
@@ -98,28 +112,25 @@ def _plot(results: Results, targets: list[str], picture: Path) -> None:
 
 
 def report(rows: list[Row], picture: Path) -> None:
-    results, peers = Results(rows), ["nutpie", "low rank", "PyMC NUTS"]
-    standard, both = ([t.__name__ for t in group] for group in (STANDARD, STANDARD | CURVED))
-    targets = [t for t in both if t in results.targets]
-    targets += [t for t in results.targets if t not in both]
-    results.table("ESS per second", per_second, [*OURS, *peers, "WALNUTS"], targets)
-    results.table("ESS per 1,000 gradients", per_gradient, OURS + peers, targets)
-    results.table("Seconds", lambda row: row["seconds"], [*OURS, "nutpie"], targets)
-    results.table("ESS", lambda row: row["ess"], [*OURS, "nutpie"], targets)
-    funnels = [t for t in targets if results.runs(t, BY_HAND)]
-    for title, measure in (("ESS per second", per_second), ("Per 1,000 gradients", per_gradient)):
-        results.table(title, measure, [*OURS, "nutpie", BY_HAND, "flow"], funnels)
-    groups = {peer: [peer] for peer in (*peers, "WALNUTS")} | {"better nutpie": peers[:2]}
-    for title, measure, over in (
-        ("Per second, all targets", per_second, both),
-        ("Per gradient, standard targets", per_gradient, standard),
-    ):
-        print_table(
-            [title, *OURS],
-            (
-                [label, *(_summary(results.ratios(measure, ours, group, over)) for ours in OURS)]
-                for label, group in groups.items()
-                if measure is per_second or label != "WALNUTS"
-            ),
-        )
+    results = Results(rows)
+    targets = [t for group in GROUPS.values() for t in group if t in results.targets]
+    names = list(dict.fromkeys([*OURS, "nutpie", *(row["sampler"] for row in rows)]))
+    waits = ([t, *(results.wait(t, name) for name in names)] for t in targets)
+    print_table(["Wait, s", *names], waits)
+    results.table("ESS per second", per_second, names, targets)
+    results.table("ESS per 1,000 gradients", per_gradient, [*OURS, "nutpie"], targets)
+    results.table("Seconds, once compiled", lambda row: row["seconds"], names, targets)
+    summaries = {
+        "wait": lambda ours, group: _summary(results.waits(ours, group), max),
+        "ESS per second": lambda o, group: _summary(results.speeds(per_second, o, group), min),
+        "ESS per gradient": lambda o, group: _summary(results.speeds(per_gradient, o, group), min),
+    }
+    print_table(
+        ["Over nutpie's", "Targets", *OURS],
+        (
+            [title, name, *(summary(ours, group) for ours in OURS)]
+            for title, summary in summaries.items()
+            for name, group in GROUPS.items()
+        ),
+    )
     _plot(results, targets, picture)

@@ -75,9 +75,8 @@ def accuracy(seeds: range, output: Path) -> None:
 
 def speed(seeds: range, output: Path) -> None:
     path, names = output / "thin.jsonl", ["ManifoldHug", "pymc_hug.sample", "nutpie"]
-    for target in TIMED:
-        chosen = names[:1] if target.startswith("hidden_path") else names
-        timing.collect(path, target, chosen, len(seeds), 2, 120)
+    plan = {target: names[:1] if target.startswith("hidden_path") else names for target in TIMED}
+    timing.collect(path, plan, len(seeds), 2, 120)
     results = Results(timing.read(path))
     results.table("ESS per second", per_second, names, TIMED)
     results.table("Seconds", lambda row: row["seconds"], names, TIMED)
@@ -93,7 +92,7 @@ def beside_mici(seeds: range, output: Path) -> None:
     rows = []
     for target in (models.curve, targets.linkage):
         model, theirs = target(1e-4), np.divide(*constrained_hmc.run(target.__name__, seeds[0]))
-        run = samplers.in_threads(model, 1, "ManifoldHug")
+        run = samplers.in_threads(model, 1, ManifoldHug)
         run(0, tune=60, draws=10)
         start, idata, end = time.perf_counter(), run(seeds[0]), time.perf_counter()
         ours = scores.worst_ess(free(idata, model)) / (end - start)

@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 
-from benchmarks import applied, scores, targets
+from benchmarks import applied, everyday, scores, targets
 from pymc_hug import HugHop
 
 SEEDS = (1, 2, 3)
@@ -39,7 +39,7 @@ def spare_memory(step: HugHop, draws: int) -> list:
 
 
 if __name__ == "__main__":
-    slow = (targets.diamonds, targets.logistic100, applied.volatility)
+    slow = (everyday.prices, everyday.choices, targets.item_response, applied.motorcycle)
     scores.print_table(["Target", "Seconds on 1 core", "On 2", "Gain"], map(gain, slow))
     step = ready(targets.gaussian1000)
     rows = (spare_memory(step, draws) for draws in (1000, 10_000))

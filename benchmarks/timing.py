@@ -1,104 +1,132 @@
-"""Timed runs that can resume. Each target has a process, in which the samplers take turns.
+"""Timed runs that can resume. Each is of a model that its process and its caches have not seen.
 
-Rows go to a file as they finish. A run that passes its time limit is recorded as such, and that
-sampler's later seeds are not tried.
+One process samples a small, unrelated model with every sampler, which leaves it and PyTensor's
+cache as a user's are after their first model. It then forks for each run, and afterwards deletes
+what the run added to the cache. Rows go to a file as they finish. A run that passes its time limit
+is recorded as such, and that sampler's later seeds are not tried.
 """
 
 import json
 import logging
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
+import traceback
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks import applied, references, samplers, scores, targets
+import numpy as np
+import pymc as pm
+
+from benchmarks import applied, everyday, references, samplers, scores, targets
 from tests import models
 
 Row = dict[str, Any]
 BY_HAND = "by hand"  # nutpie, on the non-centred form of the model
+_BRIEF = 5.0  # seconds. A call that is quicker is timed again, since its first has more to compile.
 
 
 def read(path: Path) -> list[Row]:
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
-def build(target: str) -> Any:
+def build(target: str) -> pm.Model:
     """The model for a name and any arguments, such as ``ridge 1e-3``."""
     name, *arguments = target.split()
-    return (getattr(targets, name, None) or getattr(applied, name, None) or getattr(models, name))(
-        *map(json.loads, arguments)
-    )
+    module = next(each for each in (targets, applied, everyday, models) if hasattr(each, name))
+    return getattr(module, name)(*map(json.loads, arguments))
 
 
-def _missing(path: Path, target: str, names: list[str], seeds: int) -> list[tuple[int, str]]:
-    rows = [row for row in read(path) if row["target"] == target]
-    done = {(row["seed"], row["sampler"]) for row in rows}
-    stopped = {row["sampler"] for row in rows if "ess" not in row}
-    pairs = [(seed, name) for seed in range(1, seeds + 1) for name in names]
-    return [pair for pair in pairs if pair not in done and pair[1] not in stopped]
-
-
-def collect(
-    path: Path, target: str, names: list[str], seeds: int, cores: int, limit: float
-) -> None:
+def collect(path: Path, plan: dict[str, list[str]], seeds: int, cores: int, limit: float) -> None:
+    """`plan` has the samplers for each target. They take turns."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    request = json.dumps([str(path), target, names, seeds, cores, limit])
-    while before := _missing(path, target, names, seeds):
-        command = [sys.executable, "-m", "benchmarks.timing", request]
-        child = subprocess.Popen(command, process_group=0)
-        try:
-            child.wait()
-        except KeyboardInterrupt:
-            os.killpg(child.pid, signal.SIGKILL)
-            raise
-        if _missing(path, target, names, seeds) == before:
-            raise RuntimeError(f"{target} could not be measured.")
+    if not any(_missing(path, plan, seeds)):
+        return
+    with tempfile.TemporaryDirectory() as cache:
+        request = json.dumps([str(path), plan, seeds, cores, limit, cache])
+        environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        subprocess.run([sys.executable, "-m", __name__, request], env=environment, check=True)
 
 
-def _measure(
-    file: str, target: str, names: list[str], seeds: int, cores: int, limit: float
-) -> None:
-    path, model, runs = Path(file), build(target), {}
-    variables = [variable.name for variable in model.free_RVs]
+def _missing(path: Path, plan: dict[str, list[str]], seeds: int) -> Iterator[Row]:
+    for seed in range(1, seeds + 1):
+        for target, names in plan.items():
+            for name in names:
+                rows = [r for r in read(path) if (r["target"], r["sampler"]) == (target, name)]
+                if all("ess" in row and row["seed"] != seed for row in rows):
+                    yield {"target": target, "sampler": name, "seed": seed}
 
-    def write(row: Row) -> None:
+
+def _first_model() -> pm.Model:
+    rng = np.random.default_rng(0)
+    group, x = rng.integers(9, size=90), rng.normal(size=(90, 4))
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("mu"), pm.HalfNormal("tau"), shape=9)
+        mean = effect[group] + x @ pm.Normal("slopes", shape=4)
+        pm.Normal("y", mean, pm.Exponential("sigma", 1), observed=rng.normal(size=90))
+    return model
+
+
+def _measure(row: Row, cores: int) -> Row:
+    target, name, seed = row.values()
+    model = build(f"{target}_by_hand" if name == BY_HAND else target)
+    start = time.perf_counter()
+    run = samplers.SAMPLERS["nutpie" if name == BY_HAND else name](model, cores)
+    compiled = time.perf_counter()
+    result = run(seed, checks=True)
+    wait, seconds = time.perf_counter() - start, time.perf_counter() - compiled
+    if seconds < _BRIEF:
+        start = time.perf_counter()
+        result, seconds = run(seed), time.perf_counter() - start
+    row = row | {"wait": wait, "seconds": seconds}
+    if name in scores.ENTRIES:
+        row["checks"] = references.check(result, references.REFERENCES.get(target))
+    return row | samplers.score(result, [variable.name for variable in model.free_RVs])
+
+
+def _in_a_child(path: Path, row: Row, cores: int, limit: float) -> None:
+    def finish(row: Row) -> None:
         with path.open("a") as out:
             out.write(json.dumps(row) + "\n")
+        os.killpg(0, signal.SIGKILL)  # with any workers of PyMC's
 
-    def give_up(row: Row) -> None:
-        write(row | {"seconds": limit})
-        os.killpg(0, signal.SIGKILL)  # the group that `collect` made, with any workers of PyMC's
-
-    def timed(row: Row, **lengths: int) -> tuple[Any, float]:
-        watchdog = threading.Timer(limit, give_up, [row])
-        watchdog.start()
-        start = time.perf_counter()
+    if child := os.fork():
         try:
-            return runs[row["sampler"]](row["seed"], **lengths), time.perf_counter() - start
-        finally:
-            watchdog.cancel()
+            if os.WIFEXITED(os.waitpid(child, 0)[1]):
+                raise RuntimeError(f"{row} could not be measured.")
+        except KeyboardInterrupt:
+            os.killpg(child, signal.SIGKILL)
+            raise
+        return
+    try:
+        os.setpgid(0, 0)
+        threading.Timer(limit, finish, [row | {"seconds": limit}]).start()
+        finish(_measure(row, cores))
+    finally:
+        traceback.print_exc()
+        os._exit(1)
 
-    for seed, name in _missing(path, target, names, seeds):
-        row = {"target": target, "sampler": name, "seed": seed}
-        if name not in runs:
-            if name == BY_HAND:
-                runs[name] = samplers.nutpie_nuts(build(f"{target}_by_hand"), cores)
-            else:
-                runs[name] = samplers.SAMPLERS[name](model, cores)
-            timed(row, tune=60, draws=10)  # so that nothing is left to compile or import
-        result, seconds = timed(row)
-        if name in scores.ENTRIES and target in references.REFERENCES:
-            row["checks"] = references.check(result, references.REFERENCES[target])
-        write(row | {"seconds": seconds} | samplers.score(result, variables))
+
+def _serve(
+    file: str, plan: dict[str, list[str]], seeds: int, cores: int, limit: float, cache: str
+) -> None:
+    for name in {"nutpie" if n == BY_HAND else n for names in plan.values() for n in names}:
+        samplers.SAMPLERS[name](_first_model(), cores)(0, checks=True)
+    known = set(Path(cache).rglob("*"))
+    for row in _missing(Path(file), plan, seeds):
+        _in_a_child(Path(file), row, cores, limit)
+        for new in sorted(set(Path(cache).rglob("*")) - known):
+            shutil.rmtree(new) if new.is_dir() else new.unlink(missing_ok=True)
 
 
 if __name__ == "__main__":
-    os.setpgid(0, 0)
     logging.disable()
     warnings.simplefilter("ignore")
-    _measure(*json.loads(sys.argv[1]))
+    _serve(*json.loads(sys.argv[1]))

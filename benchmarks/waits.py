@@ -1,7 +1,6 @@
-"""The whole wait for a script that imports PyMC, builds a model and samples it. Needs PyMC 6.
+"""The wait for the first model after installing, in a new process with empty caches.
 
-Each script is a new process. A round starts with empty caches, and runs a first model, a second
-one, and the second with new data. Each round has another seed and another pair of models.
+The clock covers the whole script, with its imports. The models take turns. Needs PyMC 6.
 """
 
 import argparse
@@ -41,15 +40,13 @@ def counts(rng: np.random.Generator) -> None:
 
 MODELS = [regression, hierarchy, counts]
 SAMPLERS = ["pm.sample", "pymc_hug.sample", "nutpie"]
-# The wait, and the model and the data that it is for.
-WAITS = {"first model": (0, 0), "second model": (1, 0), "new data": (1, 1)}
 
 
-def script(sampler: str, model_index: int, seed: int, cores: int) -> None:
+def script(sampler: str, seed: int, cores: int) -> None:
     """Print the time at which the result was there, and its ESS."""
     options = {"chains": 4, "cores": cores, "random_seed": seed, "progressbar": False}
     with pm.Model() as model:
-        MODELS[model_index % len(MODELS)](np.random.default_rng(seed))
+        MODELS[seed % len(MODELS)](np.random.default_rng(seed))
         if sampler == "nutpie":
             idata = pm.sample(nuts_sampler="nutpie", **options)
         elif sampler == "pm.sample":
@@ -60,21 +57,16 @@ def script(sampler: str, model_index: int, seed: int, cores: int) -> None:
     print(json.dumps([end, scores.worst_ess(scores.parameters(idata, names))]))
 
 
-def one_round(sampler: str, index: int, cores: int) -> list[tuple[float, float]]:
-    """The seconds and the ESS of each wait."""
-    found = []
+def first_wait(sampler: str, index: int, cores: int) -> tuple[float, float]:
+    """The seconds, and the ESS."""
     with tempfile.TemporaryDirectory() as folder:
         caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
-        for model, data in WAITS.values():
-            arguments = (sampler, index + model, 10 * index + data, cores)
-            command = [sys.executable, "-c", f"from benchmarks.waits import *; script{arguments}"]
-            start = time.time()
-            child = subprocess.run(
-                command, env=os.environ | caches, capture_output=True, check=True
-            )
-            end, ess = json.loads(child.stdout.splitlines()[-1])
-            found.append((end - start, ess))
-    return found
+        code, start = f"from benchmarks.waits import *; script{sampler, index, cores}", time.time()
+        child = subprocess.run(
+            [sys.executable, "-c", code], env=os.environ | caches, capture_output=True, check=True
+        )
+        end, ess = json.loads(child.stdout.splitlines()[-1])
+    return end - start, ess
 
 
 def main() -> None:
@@ -82,17 +74,12 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--cores", type=int, default=2)
     given = parser.parse_args()
-    rounds = [[one_round(s, i, given.cores) for s in SAMPLERS] for i in range(given.rounds)]
-    seconds, ess = np.transpose(rounds, (3, 2, 1, 0))  # each is (wait, sampler, round)
-    for title, values, names in (
-        ("Seconds", seconds, SAMPLERS),
-        ("Wait, over nutpie's", seconds[:, :-1] / seconds[:, -1:], SAMPLERS[:-1]),
-        ("ESS per second, over nutpie's", (r := ess / seconds)[:, :-1] / r[:, -1:], SAMPLERS[:-1]),
-    ):
-        cells = [
-            [f"{np.median(v):.3g} ({v.min():.2g} to {v.max():.2g})" for v in w] for w in values
-        ]
-        scores.print_table([title, *names], ([w, *c] for w, c in zip(WAITS, cells, strict=True)))
+    rounds = [[first_wait(s, i, given.cores) for s in SAMPLERS] for i in range(given.rounds)]
+    seconds, ess = np.transpose(rounds)  # each is (sampler, round)
+    figures = {"Seconds": seconds, "Over nutpie's": seconds / seconds[-1], "ESS": ess}
+    scores.print_table(
+        ["", *SAMPLERS], ([name, *np.median(values, axis=1)] for name, values in figures.items())
+    )
 
 
 if __name__ == "__main__":

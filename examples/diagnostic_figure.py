@@ -14,12 +14,15 @@ def main(draws, output):
     figure, rows = plt.subplots(2, 3, figsize=(12, 6.2), layout="constrained")
     with pm.Model() as model:
         pm.Normal("z", sigma=pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=3)
+    reports = {}
     for axes, choice in zip(rows, ("auto", "none"), strict=True):
         idata = sample(draws, step=HugHop(model=model, reparameterize=choice), random_seed=1)
-        print(diagnose(idata))
+        reports[choice] = diagnose(idata)
+        print(reports[choice])
         plot_diagnostics(idata, axes)
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "diagnostics.png", dpi=80)
+    return reports
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ def main(draws, output):
     axes[0].set_ylabel("v")
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "funnel.png", dpi=90)
+    return runs
 
 
 if __name__ == "__main__":

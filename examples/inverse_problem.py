@@ -36,7 +36,7 @@ def main(draws, output):
         rates = [pm.LogNormal(name, -0.5, 0.5) for name in ("k_out", "k_in", "k_back")]
         mean = log_concentration(*rates, pm.LogNormal("volume", 0, 0.5))
         pm.LogNormal("y", mean, pm.HalfNormal("sigma", 0.1), observed=measured)
-        ours = sample(draws, step=ManifoldHug(), random_seed=1)
+        ours = sample(step=ManifoldHug(), random_seed=1)
         print(diagnose(ours))
         # A short run is only a preview, so it cuts NUTS's trees short, in early tuning too.
         step = pm.NUTS() if draws >= 1000 else pm.NUTS(max_treedepth=2, early_max_treedepth=2)
@@ -50,6 +50,7 @@ def main(draws, output):
         ax.set(title=f"{title}, four chains", xlabel="rate into tissue", ylabel="rate back")
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "inverse_problem.png", dpi=90)
+    return ours
 
 
 if __name__ == "__main__":

@@ -76,6 +76,7 @@ def main(size, output):
     }
     for name, figure in figures.items():
         figure.savefig(output / f"{name}.png", dpi=80)
+    return figures
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ from examples import (
 from pymc_hug import diagnose
 from tests.helpers import ROOT, assert_moments, python
 
+pytestmark = pytest.mark.long
+
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
@@ -29,8 +31,11 @@ def test_the_code_in_the_docs_runs_and_prints(page, tmp_path):
 
 def test_the_demo_runs_compiled():
     output = python("-W", "error:Numba cannot compile", "examples/eight_schools.py")
-    assert "theta[H]" in output
-    assert "hop_acceptance" in output
+    means = dict(re.findall(r"^(mu|tau) +([0-9.]+)", output, re.MULTILINE))
+    # posteriordb's reference means, give or take five standard errors at an ESS of 1,000.
+    assert float(means["mu"]) == pytest.approx(4.41, abs=0.53)
+    assert float(means["tau"]) == pytest.approx(3.60, abs=0.51)
+    assert "No problems found" in output
 
 
 def test_bambi():
@@ -47,10 +52,35 @@ def test_dask():
     assert diagnose(idata).summary["lp_ess"] > 400
 
 
-@pytest.mark.parametrize(
-    ("example", "n_pictures"),
-    [(paper_figures, 6), (inverse_problem, 1), (diagnostic_figure, 1), (funnel, 1)],
-)
-def test_examples_that_draw(example, n_pictures, tmp_path):
-    example.main(100, tmp_path)
-    assert sum(path.stat().st_size > 5000 for path in tmp_path.glob("*.png")) == n_pictures
+def pictures(folder):
+    return sum(path.stat().st_size > 5000 for path in folder.glob("*.png"))
+
+
+def test_the_funnel_is_filled(tmp_path):
+    v = funnel.main(500, tmp_path)["HugHop"].posterior["v"].values
+    assert_moments(v[..., None], 0, 3)
+    assert pictures(tmp_path) == 1
+
+
+def test_the_diagnostic_figure_has_a_healthy_run_and_a_bad_one(tmp_path):
+    reports = diagnostic_figure.main(1000, tmp_path)
+    assert reports["auto"].ok
+    assert "funnel" in [finding.name for finding in reports["none"].findings]
+    assert pictures(tmp_path) == 1
+
+
+def test_the_inverse_problem_reproduces_its_curve_and_leaves_the_rates_open(tmp_path):
+    draws = inverse_problem.main(50, tmp_path).posterior
+    unknowns = [draws[name].values[..., None] for name in ("k_out", "k_in", "k_back", "volume")]
+    truth = inverse_problem.log_concentration(0.3, 0.8, 0.5, 1.0)
+    assert np.abs(inverse_problem.log_concentration(*unknowns) - truth).max() < 5e-3
+    assert float(draws["sigma"].median()) == pytest.approx(1e-3, rel=0.3)
+    assert float(np.log(draws["k_in"]).std()) > 0.2
+    assert pictures(tmp_path) == 1
+
+
+def test_the_figures_of_the_paper_show_its_orders(tmp_path):
+    lines = paper_figures.main(100, tmp_path)["convergence"].axes[0].lines
+    orders = {round(np.polyfit(*np.log(line.get_data()), 1)[0]) for line in lines}
+    assert orders == {2, 3}
+    assert pictures(tmp_path) == 6

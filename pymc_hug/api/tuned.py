@@ -10,7 +10,7 @@ from pymc_hug.reparam import stored
 
 Tuned = dict[str, Any]  # numbers, strings, arrays, and dictionaries of arrays
 
-_LARGEST_IDENTITY = 256  # ProjectedModel all of more constraints is told by their number.
+_LARGEST_IDENTITY = 256  # Following all of more constraints is told by their number.
 
 
 def as_arguments(frozen: Frozen, variables: Sequence[tuple[str, int]]) -> Tuned:

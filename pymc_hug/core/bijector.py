@@ -16,7 +16,10 @@ class Tape(NamedTuple):
 
     def cost(self) -> float:
         operation, first, last = self.runs.astype(int).T
-        return float(costs.TAPE[operation] @ (last - first) + costs.TAPE_RUN * len(operation))
+        share = np.where(last - first >= costs.VECTOR_RUN, costs.VECTOR_SHARE[operation], 1.0)
+        return float(
+            (share * costs.TAPE[operation]) @ (last - first) + costs.TAPE_RUN * len(operation)
+        )
 
     def size(self, d: int, constants: Array) -> int:
         """How many registers it needs."""

@@ -11,6 +11,8 @@ FREE_DRAW = 80_000.0
 # A bijector's operations, in the order of `runtime.tape`, forwards and backwards together.
 TAPE = np.array([2.5, 2.5, 3, 3, 2.5, 5, 8, 8, 6, 25, 25, 16, 12, 6, 16, 16, 25, 16, 2, 3, 1])
 TAPE_RUN = 12.0
+# A run this long is done with vector instructions, at this share of the cost.
+VECTOR_RUN, VECTOR_SHARE = 12, np.array([0.7, 0.7, *[0.3] * 7, 1, 1, *[0.3] * 3, *[1] * 6, 0.3])
 
 # A model's program: a call, a loop, and a part that Numba or Python runs.
 CALL, LOOP, FOREIGN = 30.0, 10.0, 50_000.0

@@ -1,4 +1,4 @@
-"""Linearisation algebra that gives the same bits in every process."""
+"""Linear algebra that gives the same bits in every process."""
 
 import threading
 from collections.abc import Iterator

@@ -17,9 +17,9 @@ from pymc_hug.core.state import Kernel, Manifold, Position, Settings
 from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.leapfrog import leapfrog
 from pymc_hug.runtime.callback import Callback
+from pymc_hug.runtime.machine import run_tape
 from pymc_hug.runtime.pointer import evaluate
 from pymc_hug.runtime.projecting import run_projection
-from pymc_hug.runtime.tape import run_tape
 
 # The package's own __init__ would import PyMC, which takes half as long as compiling does.
 _HELPER = """
@@ -46,6 +46,7 @@ def in_background(thin: bool) -> Iterator[None]:
             helper = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
     try:
         yield
+        run_tape()
         if helper:
             helper.wait()
     finally:
@@ -75,7 +76,6 @@ def load(thin: bool) -> None:
     run(function.handle, position, Kernel(settings, metric, manifold if thin else None), rng)
     leapfrog(function.handle, position, metric, 1.0, 0, rng)
     evaluate(function.handle, position.x, position.values)
-    run_tape()
     if thin:
         run_projection()
     if marker := _marker(thin):

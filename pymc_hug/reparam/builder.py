@@ -26,7 +26,8 @@ class Builder:
         return twin
 
     def constants(self) -> Array:
-        return np.concatenate(self._constants)
+        # A model's own, such as the -inf of a bound, may not be finite. Stored ones must be.
+        return np.nan_to_num(np.concatenate(self._constants))
 
     def constant(self, values: ArrayLike) -> Registers:
         array = np.array(values, np.float64)

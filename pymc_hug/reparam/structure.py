@@ -12,7 +12,8 @@ from pymc_hug.reparam.builder import Builder, Registers
 from pymc_hug.reparam.forms import WIDE, Form, joined
 from pymc_hug.reparam.gaussian import Entries, conditional_bijector
 from pymc_hug.reparam.residuals import find_residuals
-from pymc_hug.reparam.transform import Machine, compose, pull
+from pymc_hug.reparam.transform import compose, pull
+from pymc_hug.runtime.machine import Machine
 
 _CANCELLED = 1e-11  # An entry this small, beside its diagonal, is rounding.
 _SPARSE = 12  # couplings for each coordinate, which allows a covariance of about five dimensions
@@ -170,10 +171,12 @@ class Structure:
         if not np.isfinite(matrix.data).all():
             return None
         terms = sparse.csr_array(matrix * (abs(matrix) > _CANCELLED * bound)).tocoo()
-        order = np.lexsort((terms.col, terms.row))
-        row, column = (self._residual_keys[index[order]] for index in (terms.row, terms.col))
-        i, j, weight = (row >> 32) - 1, (column >> 32) - 1, terms.data[order]
-        left, right = row & 0xFFFFFFFF, column & 0xFFFFFFFF
+        row, column = self._residual_keys[terms.row], self._residual_keys[terms.col]
+        parts = ((row >> 32) - 1, (column >> 32) - 1, row & 0xFFFFFFFF, column & 0xFFFFFFFF)
+        i, j, left, right = parts
+        # Terms of one kind come together, so that their registers are in a row.
+        order = np.lexsort((i, j, i == j, j < 0, left, right))
+        i, j, left, right, weight = (each[order] for each in (*parts, terms.data))
         # A coordinate on its own, with a fixed precision, is the linear metric's business.
         member = np.zeros(self.scales.size + 1, bool)
         member[i[(left + right > 0) | ((i != j) & (j >= 0))]] = True

@@ -1,41 +1,11 @@
 """Running bijectors: on rows of points, and between a chain and a model's function."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.bijector import Bijector, Tape
 from pymc_hug.runtime import tape
-from pymc_hug.runtime.pointer import WRAPPED, WRAPPER, Handle, call_rows, new_counters, new_handle
-
-
-class Machine:
-    """A program with registers of its own, for one thread."""
-
-    def __init__(self, program: Tape, constants: Array, d: int, mode: int = tape.APPLY) -> None:
-        size, first = program.size(d, constants), 1 + d + constants.size
-        registers = np.zeros(size)
-        registers[0], registers[1 + d : first] = 1.0, constants
-        self._arrays: list[NDArray] = [np.ascontiguousarray(array) for array in program]
-        self._arrays += [registers, np.empty(size), np.empty(d)]
-        sizes = (d, len(program.runs), first, size)
-        addresses = (array.ctypes.data for array in self._arrays)
-        self._descriptor = np.array([mode, *sizes, *addresses], np.int64)
-        self._counters = new_counters()
-        self._handle = new_handle(0, self._counters)
-        self.attach(self._handle)
-
-    def attach(self, handle: Handle) -> None:
-        """Put the program in front of the handle's function, for as long as this object lives."""
-        handle[WRAPPER], handle[WRAPPED] = (
-            tape.run_tape().address or 0,
-            self._descriptor.ctypes.data,
-        )
-
-    def __call__(self, rows: Array, out: Array | None = None) -> Array:
-        out = np.empty((len(rows), len(self._arrays[2]))) if out is None else out
-        call_rows(self._handle, np.ascontiguousarray(rows), out)
-        return out
+from pymc_hug.runtime.machine import PULL, WRAP, Machine
 
 
 class Transform:
@@ -43,7 +13,7 @@ class Transform:
 
     def __init__(self, bijector: Bijector) -> None:
         constants, forward, inverse = self.bijector = bijector
-        self.attach = Machine(forward, constants, bijector.d, tape.WRAP).attach
+        self.attach = Machine(forward, constants, bijector.d, WRAP).attach
         self._forward, self._inverse = (
             Machine(t, constants, bijector.d) for t in (forward, inverse)
         )
@@ -74,7 +44,7 @@ def _carry(
 ) -> tuple[Array, Array]:
     d = bijector.d
     images = Machine(there, bijector.constants, d)(points)[:, 1:].copy()
-    return images, Machine(back, bijector.constants, d, tape.PULL)(images, values.copy())
+    return images, Machine(back, bijector.constants, d, PULL)(images, values.copy())
 
 
 def compose(outer: Bijector | None, inner: Bijector) -> Bijector:

@@ -18,10 +18,11 @@ from numba.extending import intrinsic, overload
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _PACKAGE = Path(__file__).parents[1]
+_IN_NUMBA = ("jit", "machine", "operations", "pointer", "projecting", "stretches", "tape")
 _SOURCES = [
     *sorted(_PACKAGE.glob("kernels/*.py")),
-    *(_PACKAGE / "runtime" / f"{name}.py" for name in ("jit", "pointer", "projecting", "tape")),
-    *(_PACKAGE / "core" / f"{name}.py" for name in ("metric", "state")),
+    *(_PACKAGE / "runtime" / f"{name}.py" for name in _IN_NUMBA),
+    *(_PACKAGE / "core" / f"{name}.py" for name in ("costs", "metric", "state")),
 ]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
 

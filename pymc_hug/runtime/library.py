@@ -4,13 +4,14 @@ import ctypes
 import math
 import threading
 from collections.abc import Callable, Sequence
+from functools import cache
 from types import ModuleType
 
 from scipy.special import cython_special
 
 from pymc_hug.runtime import elementary, special
 from pymc_hug.runtime.emitter import Emitter, Value, module, type_of
-from pymc_hug.runtime.llvm import Code
+from pymc_hug.runtime.llvm import Code, lanes
 
 _VECTOR: dict[str, Callable[..., Value]] = {
     **{name: getattr(elementary, name) for name in ("exp", "expm1", "log", "log1p")},
@@ -105,3 +106,21 @@ def apply(name: str, arguments: Sequence[Value]) -> Value:
         return _on_numbers(name, arguments)
     address = once((name, width), lambda: _write(name, width, len(arguments)))
     return arguments[0].emitter.call(address, "double", width, arguments)
+
+
+def _write_on_arrays(name: str) -> Emitter:
+    emitter, width = Emitter("f", "i32", [("double*", 1), ("double*", 1), ("i64", 1)]), lanes()
+    source, target, n = emitter.arguments
+    with emitter.loop(0, n, width) as loop:
+        x, place = source.at(loop.index).load(width), target.at(loop.index)
+        real = emitter.counting(width) < (n - loop.index).cast("trunc", "i32").splat(width)
+        result = _VECTOR[name](real.select(abs(x) if name == "log" else x, 1.0))
+        place.store(real.select(result, place.load(width)))
+    emitter.give(emitter.constant(0, "i32"))
+    return emitter
+
+
+@cache
+def on_arrays(name: str) -> int:
+    """The address of ``f(source, target, n)``, for exp x or log |x|. Both need room after n."""
+    return once((name, "on arrays"), lambda: _write_on_arrays(name))

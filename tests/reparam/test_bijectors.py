@@ -13,7 +13,8 @@ from pymc_hug.core.metric import diagonal
 from pymc_hug.core.state import Kernel, Settings
 from pymc_hug.kernels.cycles import run
 from pymc_hug.reparam import learned
-from pymc_hug.reparam.transform import Machine, compose, pull
+from pymc_hug.reparam.transform import compose, pull
+from pymc_hug.runtime.machine import Machine
 from tests.helpers import LIMIT, determinant_dropped, largest_shift, target_of
 
 KINDS = ["graph", "learned", "both"]

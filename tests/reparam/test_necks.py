@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 from pymc_hug import HugHop, diagnose
-from pymc_hug.reparam.transform import Machine, pull
+from pymc_hug.reparam.transform import pull
+from pymc_hug.runtime.machine import Machine
 from tests.helpers import assert_shares, sample_in_threads, target_of
 
 SCALES = {

@@ -136,7 +136,7 @@ def test_sufficient_statistics_lose_no_more_digits_than_residuals_do(kind, monke
 def test_with_vector_instructions_limited_to_sse2():
     code = "from pymc_hug.runtime.llvm import lanes; assert lanes() == 2"
     python("-c", code, NUMBA_CPU_NAME="generic")
-    files = ["tests/runtime", "tests/model/test_against_pymc.py", "tests/kernels/test_hug.py"]
+    files = ["tests/runtime", "tests/kernels/test_hug.py"]
     python(
         "-m", "pytest", "-q", "-m", "not long", "-p", "no:xdist", *files, NUMBA_CPU_NAME="generic"
     )

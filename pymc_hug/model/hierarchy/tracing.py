@@ -1,4 +1,4 @@
-"""ProjectedModel a graph Op by Op, to see where it is linear or quadratic in the coordinates.
+"""Following a graph Op by Op, to see where it is linear or quadratic in the coordinates.
 
 A tensor is a plain array if it depends on no coordinate, a `Form` while it is at most quadratic
 in those that are not scales, and otherwise `Opaque`. Whatever bijector comes of it, the chain's law

@@ -1,0 +1,190 @@
+"""What runs a tape, a stretch at a time. A bijector that warm-up learns needs no compiling."""
+
+import numpy as np
+
+from pymc_hug.core.arrays import Array, Indices
+from pymc_hug.core.bijector import Tape
+from pymc_hug.runtime import library, operations, stretches, tape
+from pymc_hug.runtime.jit import part, pointer_function
+from pymc_hug.runtime.memory import WIDEST
+from pymc_hug.runtime.pointer import (
+    ADDRESS,
+    CAPACITY,
+    OK,
+    WRAPPED,
+    WRAPPER,
+    Handle,
+    at,
+    call_rows,
+    jump,
+    new_counters,
+    new_handle,
+)
+from pymc_hug.runtime.stretches import (
+    FIRST,
+    IN_A_ROW,
+    KINDS,
+    LENGTH,
+    OPERATION,
+    VARYING,
+    VECTOR,
+    deposit,
+    fetch,
+    operand,
+)
+
+# What a call does. WRAP gives the model's output in the bijector's coordinates, PULL turns the
+# [ℓ, ∇ℓ] that is already in `out` into the same, and APPLY gives the program's outputs.
+WRAP, PULL, APPLY = range(3)
+# The entries of a machine's descriptor: numbers, and then addresses.
+_MODE, _D, _N_RUNS, _RESULTS, _SIZE, _N_STRETCHES, _EXP, _LOG = range(8)
+_RUNS, _CODE, _OUTPUTS, _STRETCHES, _VALUES, _SLOPES, _X, _ONES, _ROOM = range(8, 17)
+_N_ROOMS = 5
+
+
+class Machine:
+    """A program with registers of its own, for one thread."""
+
+    def __init__(self, program: Tape, constants: Array, d: int, mode: int = APPLY) -> None:
+        size, first = program.size(d, constants), 1 + d + constants.size
+        registers, n_runs = np.zeros(size + WIDEST), len(program.runs)
+        registers[0], registers[1 + d : first] = 1.0, constants
+        longest = int((program.runs[:, 2] - program.runs[:, 1]).max(initial=0)) + WIDEST
+        most = n_runs + 2 * len(program.code) // stretches.VECTOR_RUN
+        self._arrays = [*map(np.ascontiguousarray, program), np.empty((most, stretches.WIDTH), int)]
+        self._arrays += [registers, np.empty(size), np.empty(d), *np.ones((1 + _N_ROOMS, longest))]
+        numbers = [mode, d, n_runs, first, size, -1, *map(library.on_arrays, ("exp", "log"))]
+        self._descriptor = np.array(numbers + [each.ctypes.data for each in self._arrays], np.int64)
+        self._counters, self._n_outputs = new_counters(), program.outputs.size
+        self._handle = new_handle(0, self._counters)
+        self.attach(self._handle)
+
+    def attach(self, handle: Handle) -> None:
+        """Put the program in front of the handle's function, for as long as this object lives."""
+        handle[WRAPPER], handle[WRAPPED] = run_tape().address or 0, self._descriptor.ctypes.data
+
+    def __call__(self, rows: Array, out: Array | None = None) -> Array:
+        out = np.empty((len(rows), self._n_outputs)) if out is None else out
+        call_rows(self._handle, np.ascontiguousarray(rows), out)
+        return out
+
+
+@part
+def _forward(given: Indices, row: Indices) -> None:
+    op, n, code = row[OPERATION], row[LENGTH], at(given[_CODE], np.uint32)
+    values, product = given[_VALUES], op <= tape.SUBTRACT_PRODUCT or op == tape.MULTIPLY
+    a = b = fetch(values, code, operand(row, 1), given[_ROOM])
+    if op <= tape.DIVIDE or op == tape.GUARD:
+        b = fetch(values, code, operand(row, 2), given[_ROOM + 1])
+    if not product:
+        direct = row[KINDS] == IN_A_ROW and op != tape.GUARD
+        y = values + 8 * np.int64(code[3 * row[FIRST]]) if direct else given[_ROOM + 2]
+        operations.values(op, n, a, b, at(y, np.float64), given[_EXP], given[_LOG])
+        if direct:
+            return
+        a, b = at(y, np.float64), at(given[_ONES], np.float64)
+    deposit(values, code, operand(row, 0), -1.0 if op == tape.SUBTRACT_PRODUCT else 1.0, a, b)
+
+
+@part
+def _backward(given: Indices, row: Indices) -> None:
+    op, n, code = row[OPERATION], row[LENGTH], at(given[_CODE], np.uint32)
+    values, slopes = given[_VALUES], given[_SLOPES]
+    slope = fetch(slopes, code, operand(row, 0), given[_ROOM + 2])
+    # The slope in a is `slope` times `by_a`, and likewise in b.
+    by_a = by_b = at(given[_ONES], np.float64)
+    if op <= tape.SUBTRACT_PRODUCT or op == tape.MULTIPLY:
+        if row[VARYING + 1]:
+            by_a = fetch(values, code, operand(row, 2), given[_ROOM + 1])
+        if row[VARYING + 2]:
+            by_b = fetch(values, code, operand(row, 1), given[_ROOM])
+    elif op > tape.SUBTRACT:
+        a = b = fetch(values, code, operand(row, 2 if op == tape.DIVIDE else 1), given[_ROOM])
+        y = fetch(values, code, operand(row, 0), given[_ROOM + 3])
+        pulled, by_b = at(given[_ROOM + 4], np.float64), at(given[_ROOM + 1], np.float64)
+        operations.pull(op, n, a, b, y, slope, pulled)
+        slope = pulled
+        for j in range(n if op == tape.DIVIDE else 0):
+            by_b[j] = y[j] if slope[j] else 0.0
+    sign = -1.0 if op == tape.SUBTRACT_PRODUCT else 1.0
+    if row[VARYING + 1]:
+        deposit(slopes, code, operand(row, 1), sign, slope, by_a)
+    if row[VARYING + 2] and op <= tape.DIVIDE:
+        sign = -1.0 if op == tape.SUBTRACT or op == tape.DIVIDE else sign
+        deposit(slopes, code, operand(row, 2), sign, slope, by_b)
+
+
+@pointer_function
+def run_tape(u: Array, out: Array, handle: Handle) -> int:
+    given = at(handle[WRAPPED], np.int64)
+    d, size, outputs = given[_D], given[_SIZE], at(given[_OUTPUTS], np.uint32)
+    r, g = at(given[_VALUES], np.float64), at(given[_SLOPES], np.float64)
+    runs, code = at(given[_RUNS], np.uint32), at(given[_CODE], np.uint32)
+    if given[_N_STRETCHES] < 0:
+        given[_N_STRETCHES] = stretches.cut(
+            runs, given[_N_RUNS], code, d, given[_RESULTS], given[_STRETCHES]
+        )
+    for j in range(d):
+        r[1 + j] = u[j]
+    for j in range(given[_RESULTS], size):
+        r[j] = 0.0
+    for k in range(given[_N_STRETCHES]):
+        row = at(given[_STRETCHES] + 8 * stretches.WIDTH * k, np.int64)
+        op, i, stop = row[OPERATION], 3 * row[FIRST], 3 * (row[FIRST] + row[LENGTH])
+        if row[VECTOR]:
+            _forward(given, row)
+        elif op <= tape.SUBTRACT_PRODUCT or op == tape.MULTIPLY:
+            sign = -1.0 if op == tape.SUBTRACT_PRODUCT else 1.0
+            while i < stop:
+                r[code[i]] += sign * r[code[i + 1]] * r[code[i + 2]]
+                i += 3
+        else:
+            while i < stop:
+                r[code[i]] += operations.value(op, r[code[i + 1]], r[code[i + 2]])
+                i += 3
+
+    if given[_MODE] == APPLY:
+        for j in range(handle[CAPACITY]):
+            out[j] = r[outputs[j]]
+        return OK
+    if given[_MODE] == WRAP:
+        x = at(given[_X], np.float64)
+        for j in range(d):
+            x[j] = r[outputs[1 + j]]
+        status = jump(handle[ADDRESS], x, out, handle)
+        if status != OK:
+            return status
+    for j in range(size):
+        g[j] = 0.0
+    out[0] += r[outputs[0]]
+    g[outputs[0]] = 1.0
+    for j in range(d):
+        g[outputs[1 + j]] += out[1 + j]
+    for k in range(given[_N_STRETCHES] - 1, -1, -1):
+        row = at(given[_STRETCHES] + 8 * stretches.WIDTH * k, np.int64)
+        op, i, stop = row[OPERATION], 3 * row[FIRST], 3 * (row[FIRST] + row[LENGTH])
+        if op == tape.GREATER or op == tape.GUARD:
+            continue
+        if row[VECTOR]:
+            _backward(given, row)
+        elif op <= tape.SUBTRACT_PRODUCT or op == tape.MULTIPLY:
+            sign = -1.0 if op == tape.SUBTRACT_PRODUCT else 1.0
+            while i < stop:
+                left, right, slope = code[i + 1], code[i + 2], sign * g[code[i]]
+                g[left] += slope * r[right]
+                g[right] += slope * r[left]
+                i += 3
+        else:
+            while i < stop:
+                left, right, slope, y = code[i + 1], code[i + 2], g[code[i]], r[code[i]]
+                if slope:  # In a branch that is not taken it is zero, and y may be infinite.
+                    slope *= operations.derivative(op, r[left], r[right], y)
+                    g[left] += slope
+                    if op <= tape.DIVIDE:
+                        g[right] += slope * (
+                            1.0 if op == tape.ADD else -y if op == tape.DIVIDE else -1.0
+                        )
+                i += 3
+    for j in range(d):
+        out[1 + j] = g[1 + j]
+    return OK
