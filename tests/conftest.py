@@ -1,3 +1,4 @@
+import logging
 import os
 
 # Tests run in parallel, and their matrices are small.
@@ -13,3 +14,14 @@ pytest.register_assert_rewrite("tests.helpers")
 # Our steps choose their own backend, and tests that start a new interpreter use the defaults.
 pytensor.config.cxx = ""
 pytensor.config.linker = "vm"
+
+
+@pytest.fixture(autouse=True)
+def _log_levels():
+    """Runs of `pm.sample(quiet=True)` that overlap leave PyMC's loggers silenced."""
+    loggers = [logging.getLogger(n) for n in logging.root.manager.loggerDict if "pymc" in n]
+    levels = [logger.level for logger in loggers]
+    yield
+    for logger, level in zip(loggers, levels, strict=True):
+        if logger.level != level:
+            logger.setLevel(level)

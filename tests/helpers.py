@@ -154,6 +154,7 @@ def assert_agrees_with_pymc(model, seed=0):
 
     for size in (*[0.3, 1.0] * 4, *[4.0, 12.0, 40.0, 700.0] * 3):
         x = start + size * rng.normal(size=start.size) * (rng.random(start.size) < 0.7)
+        x = np.clip(x, -700, 700)  # Beyond, PyMC's exponentials overflow where ours cancel.
         ours, expected = np.resize(target.evaluate(x), 1 + x.size), reference(x)
         if expected[0] == -np.inf:
             assert not ours[0] > -1e3

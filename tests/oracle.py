@@ -113,14 +113,16 @@ def exact_draws(seed):
 
 def largest_error(draws, exact):
     """Over the shares of (chain, draw, column) below exact quantiles, in standard errors."""
-    errors = []
-    for quantile in np.quantile(exact, LEVELS, axis=0):
-        below, truth = (draws < quantile).astype(float), (exact < quantile).mean(axis=0)
-        ess = np.nan_to_num(statistic("ess", below, method="mean"), nan=below[..., 0].size)
-        variance = np.maximum(truth * (1 - truth), below.var(axis=(0, 1))) + 1e-12
-        error = np.sqrt(variance * (1 / np.maximum(ess, LEAST_ESS) + 1 / len(exact)))
-        errors.append(np.abs(below.mean(axis=(0, 1)) - truth) / error)
-    return float(np.max(errors))
+    quantiles = np.quantile(exact, LEVELS, axis=0)
+    below = [(draws < quantile).astype(float) for quantile in quantiles]
+    ess = np.array([statistic("ess", each, method="mean") for each in below])
+    shares, truth = np.mean(below, axis=(1, 2)), np.mean([exact < q for q in quantiles], axis=1)
+    # A level that no draw passes shows no correlation, so it takes the worst of the other levels.
+    passed = (shares > 0) & (shares < 1)
+    ess = np.where(passed, ess, np.where(passed, ess, draws[..., 0].size).min(axis=0))
+    variance = np.maximum(truth * (1 - truth), shares * (1 - shares)) + 1e-12
+    error = np.sqrt(variance * (1 / np.maximum(ess, LEAST_ESS) + 1 / len(exact)))
+    return float(np.max(np.abs(shares - truth) / error))
 
 
 def verdict(idata, model, exact):

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import signal, stats
 
 from pymc_hug import HugHop, diagnose
+from pymc_hug.diagnostics.measures import shyest_tail
 from pymc_hug.plots import plot_diagnostics
 from tests import models
 from tests.helpers import assert_moments, sample, sample_in_threads
@@ -175,3 +176,14 @@ def test_a_funnel_is_reported_once_and_only_where_hugs_work_elsewhere(healthy, b
     low, high = np.quantile(lp, [0.03, 0.97])
     idata.sample_stats["hug_acceptance_rate"].values[:] = bulk * ((lp > low) & (lp < high))
     assert [finding.name for finding in diagnose(idata).findings].count("funnel") == count
+
+
+@pytest.mark.parametrize("entries", [3, 3000])
+def test_the_shyest_tail_is_found_and_chance_is_not_blamed(entries):
+    rng = np.random.default_rng(0)
+    x, rates = rng.normal(size=(4, 1000, entries)), rng.beta(1.2, 0.3, (4, 1000))
+    draws = {"constant": np.ones((4, 1000)), "x": x}
+    assert shyest_tail(draws, rates, 0.01)[0] > 0.85 * rates.mean()
+    rate, tail = shyest_tail(draws, np.where(x[..., -1] < -2, rates / 3, rates), 0.01)
+    assert rate < 0.6 * rates.mean()
+    assert tail == "lower tail of 'x'"

@@ -1,5 +1,6 @@
 """One chain's way through the schedule, which may be stopped after any draw."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -108,6 +109,14 @@ class Warmup:
         while self._initialiser:
             self._end_initialiser(walker)
         return frozen(self.tuning, self.problem(walker.target))
+
+    def n_uncovered(self, target: Target) -> int:
+        """How many coordinates are in a hierarchy whose neck, if it has one, is left as it is."""
+        uncovered, bijector = target.facts.dependent, self.tuning.bijector
+        if bijector and uncovered.any() and (self.tuning.from_graph or self.request.bijector):
+            with suppress(Exception):  # A graph that cannot be read covers nothing.
+                uncovered = uncovered & ~(target.facts.hierarchy().covered() & bijector.changed())
+        return int(uncovered.sum())
 
     def advance(self, walker: Walker, most: int, moved: bool) -> Block:
         """Make up to `most` draws. `moved` says that another step has changed the target."""

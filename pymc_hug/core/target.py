@@ -15,6 +15,9 @@ class Hierarchy(Protocol):
 
     scales: Mask  # the coordinates that the laws of the others depend on
 
+    def covered(self) -> Mask:
+        """The coordinates whose width its bijectors make follow the scales."""
+
     @property
     def needs_slopes(self) -> bool:
         """Whether a fit evaluates the model at each row that it is given."""
@@ -27,9 +30,11 @@ class Facts(Protocol):
 
     periods: Array  # for each coordinate, the shift that changes nothing, or zero
     owners: Indices  # and the number of its variable
+    dependent: Mask  # whether its prior depends on other coordinates
     noise_scales: Indices  # the coordinates that set the noise of the constraints alone
     standardised: bool  # Each constraint is a residual over its scale,
     gaussian: bool  # and that is a standard normal.
+    bounded_time: bool  # It has no loop or user's Op, which might hang at an absurd point.
     coarseness: float  # how much longer than in float64 a finite difference must be
 
     def cost(self) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from pymc_hug.core.arrays import Array
-from pymc_hug.diagnostics.measures import stride
+from pymc_hug.diagnostics.measures import shyest_tail, stride
 from pymc_hug.diagnostics.report import Finding
 
 _LARGEST_RHAT = 1.01
@@ -16,6 +16,9 @@ _TAILS = (0.025, 0.01)  # shares of the draws, at each end of ℓ
 # Acceptance in a tail, over that of all, that is too low. A neck is at the highest ℓ, and hides a
 # long tail. At the lowest, it is mostly a steep wall that refuses Hugs, with little behind it.
 _SHY_OF_NECK, _SHY_OF_WALL = 0.5, 0.3
+# The same in a tail of one entry. In a hierarchy that no bijector covers, a neck is the likely
+# cause: of 144 random models with no other finding, the wrong ones were below this, and 12 right.
+_SHY_OF_UNCOVERED = 0.65
 _HARDLY_ANY = 0.05  # of Hugs accepted
 _FAILING = 0.0025  # of draws. A far proposal overflows about this seldom.
 _BRISK = 0.3  # effective draws of ℓ and of its tails, for each draw
@@ -34,7 +37,7 @@ def judge(
 ) -> Iterator[Finding]:
     yield from _convergence(summary, slowest, stuck, _rhat_limit(draws))
     yield from _moves(summary, stats)
-    yield from (necks := list(_funnel(summary, stats)))
+    yield from (necks := list(_funnel(summary, stats, draws)))
     if "rank" in stats:  # which version 0.1 did not record
         limit = _THIN_STRIDE_IN_NECK if necks else _THIN_STRIDE
         yield from _thin(summary, stats, draws.get(slowest), limit)
@@ -77,7 +80,9 @@ def _convergence(
         )
 
 
-def _funnel(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
+def _funnel(
+    summary: dict[str, float], stats: dict[str, Array], draws: dict[str, Array]
+) -> Iterator[Finding]:
     """Chains can agree, with a good ESS, while all of them shy away from the same neck."""
     order = np.argsort(stats["lp"][..., -1], axis=None)
     rates = stats["acceptance_rate"].mean(axis=-1).ravel()[order]
@@ -89,6 +94,10 @@ def _funnel(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Find
         rate = min(ordered[: max(25, int(share * rates.size))].mean() for share in _TAILS)
         if rate < shy * rates.mean():
             sides.append(f"{rate:.0%} where the log-density is {side}")
+    if not sides and "n_uncovered" in stats and not summary["rank"]:
+        shy = _SHY_OF_UNCOVERED if stats["n_uncovered"].any() else _SHY_OF_WALL
+        rate, tail = shyest_tail(draws, stats["acceptance_rate"].mean(axis=-1), _TAILS[-1])
+        sides = [f"{rate:.0%} in the {tail}"] * bool(rate < shy * rates.mean())
     # Where hardly any Hug is accepted, `hug_acceptance` says so, and no place stands out.
     if sides and rates.mean() > _HARDLY_ANY:
         yield Finding(

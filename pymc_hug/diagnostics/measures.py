@@ -13,6 +13,10 @@ from pymc_hug.core.arrays import Array
 
 Result: TypeAlias = Any  # an InferenceData on PyMC 5, and a DataTree on PyMC 6
 
+_LEAST_IN_TAIL = 25  # draws, for a mean
+_CHUNK = 256  # entries that are ranked in one go
+_FEW = 20  # entries, as in the models that the limits on tails were set on
+
 
 def read_stats(idata: Result) -> dict[str, Array]:
     """Our statistics as (chain, draw, step) arrays.
@@ -94,6 +98,30 @@ def stride(values: Array, stats: dict[str, Array]) -> float:
     bounces = np.sqrt(squares.mean(axis=1)).max(axis=-1)
     with np.errstate(divide="ignore"):
         return float(np.quantile(jumps / bounces, 0.5, method="lower"))  # what half the chains show
+
+
+def shyest_tail(draws: dict[str, Array], rates: Array, share: float) -> tuple[float, str]:
+    """The least mean of `rates` in such a `share` of any entry's tail, and which tail that is.
+
+    The mean is raised by as much as chance lowers the least of so many.
+    """
+    rates, least, count = rates.ravel(), (np.inf, ""), 0
+    k = max(_LEAST_IN_TAIL, int(share * rates.size))
+    for name, values in draws.items():
+        columns = values.reshape(rates.size, -1)
+        if values.dtype.kind != "f" or rates.size < 10 * k:
+            continue
+        for first in range(0, columns.shape[1], _CHUNK):
+            part = columns[:, first : first + _CHUNK].T
+            order = np.argpartition(part, (k, -k - 1))
+            edges = np.take_along_axis(part, order[:, [k, -k - 1]], 1)
+            # With no spread between the tails, as in a constant, any draws could be in them.
+            tails = rates[order[edges[:, 0] < edges[:, 1]]]
+            count += len(tails)
+            for side, tail in (("lower", tails[:, :k]), ("upper", tails[:, -k:])):
+                least = min(least, (tail.mean(1).min(initial=np.inf), f"{side} tail of '{name}'"))
+    chance = np.sqrt(2 * np.log(max(1, count / _FEW)) * rates.var() / k)
+    return float(least[0] + chance), least[1]
 
 
 def stuck_chains(draws: dict[str, Array]) -> list[int]:

@@ -103,7 +103,12 @@ class Chain:
         self.phase = frozen = warmup.freeze(walker)
         changed = int(frozen.bijector.changed().sum()) if frozen.bijector else 0
         self.verdict = Verdict(
-            frozen.capped, warmup.modes.found, identify(frozen), changed, frozen.projection.rank
+            frozen.capped,
+            warmup.modes.found,
+            identify(frozen),
+            changed,
+            warmup.n_uncovered(walker.target),
+            frozen.projection.rank,
         )
         if frozen.capped:
             self.complaints.append(

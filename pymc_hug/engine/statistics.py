@@ -26,6 +26,7 @@ STATS: dict[str, type] = {
     "other_mode": bool,
     "tuning_id": np.int64,
     "n_reparameterized": np.int64,
+    "n_uncovered": np.int64,
     "rank": np.int64,
     "rank_crossings": np.float64,
     # Other samplers use the plain names too, and PyMC then stacks them or keeps just one.
@@ -42,6 +43,7 @@ class Verdict(NamedTuple):
     other_mode: bool = False
     tuning_id: int = 0
     n_reparameterized: int = 0
+    n_uncovered: int = 0
     rank: int = 0
 
 
@@ -98,6 +100,7 @@ def _named(
         "other_mode": verdict.other_mode,
         "tuning_id": verdict.tuning_id,
         "n_reparameterized": verdict.n_reparameterized,
+        "n_uncovered": verdict.n_uncovered,
         "rank": verdict.rank,
         "rank_crossings": info.crossings,
         "hug_lp": lp,

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_hug.core.arrays import Array
 from pymc_hug.kernels import layout
@@ -52,6 +52,9 @@ class Density:
         self.variables = [(name, math.prod(shape)) for name, _, shape, _ in self._layout]
         sizes, noisy = [size for _, size in self.variables], noise_variables(constraints, variables)
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
+        rvs = [model.values_to_rvs[variable] for variable in variables]
+        parents = [not set(rvs).isdisjoint(ancestors(rv.owner.inputs)) for rv in rvs]
+        self.dependent = np.repeat(parents, sizes)
         self.noise_scales = np.flatnonzero(np.repeat([v in noisy for v in variables], sizes))
         self.standardised = all(each.family for each in constraints)
         self.gaussian = all(each.family in ("normal", "lognormal") for each in constraints)
@@ -69,7 +72,7 @@ class Density:
         model, jacobian = self._model, None
         joined = [pt.concatenate([each.vector for each in constraints])] if constraints else []
         lp, *joined = graphs.stabilise([model.logp(), *joined])
-        self._bounded_time = all(ops.is_builtin(n.op) for n in toposort(graphs.inlined([lp])))
+        self.bounded_time = all(ops.is_builtin(n.op) for n in toposort(graphs.inlined([lp])))
         self._priors: Priors | None = None
         self._terms, self.is_constrained = _terms(model), bool(constraints)
         others = [variable for variable in model.value_vars if variable not in variables]
@@ -123,7 +126,7 @@ class Density:
 
     def is_plausible(self, x: Array, references: Sequence[Array]) -> bool:
         """A loop or a user's Op may never return from a point that the priors all but exclude."""
-        if self._bounded_time:
+        if self.bounded_time:
             return True
         with internals.LOCK:
             self._priors = self._priors or Priors(self._model)

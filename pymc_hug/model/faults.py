@@ -6,6 +6,7 @@ met at thousands of proposals, and a NaN rejects them just as well.
 
 from collections.abc import Sequence
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
@@ -54,7 +55,9 @@ def _of_branch_taken(condition: Variable, needs: Sequence[Checks]) -> list[Varia
     if not any(needs):
         return []
     sides = (needs[: len(needs) // 2], needs[len(needs) // 2 :])
-    first, second = (pt.all([True, *(c for part in side for c in part)]) for side in sides)
+    first, second = (
+        pt.all([np.array(True), *(c for part in side for c in part)]) for side in sides
+    )
     return [pytensor.ifelse(condition, first, second)]
 
 

@@ -178,7 +178,8 @@ def rewrite_for_linking(outputs: Sequence[Variable], shapes: bool) -> list[Varia
     # Some of the rewrites that keep a result accurate are among those that specialise.
     include = ("canonicalize", "stabilize", "specialize", *(["ShapeOpt"] if shapes else []))
     exclude = ["cxx_only", "local_usmm", "local_usmm_csx", "local_usmm_csc_dense_inplace"]
-    exclude.append("local_elemwise_alloc")  # It gains us nothing, and may never end without shapes.
+    # The first may never end without shapes, and the second makes Ops that we have no rule for.
+    exclude += ["local_elemwise_alloc", "reuse_decomposition_multiple_solves"]
     return list(rewrite_graph(list(outputs), include=include, exclude=exclude)) if outputs else []
 
 

@@ -10,7 +10,6 @@ counts as a failed evaluation, so a neck that is too deep for a float is reporte
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.reparam.builder import ONE, Builder, Registers
@@ -30,20 +29,30 @@ class Entries(NamedTuple):
     right: Registers
 
 
-class _Linear:
-    """A matrix that acts on [1, x], with its entries among a builder's constants."""
+class _Means:
+    """The map between x and its residuals. Both ways read the same constants, whatever they are."""
 
-    def __init__(self, builder: Builder, matrix: sparse.csr_array) -> None:
-        self._builder, self._rows = builder, np.flatnonzero(np.diff(matrix.indptr) > 1)
-        self._entries = matrix[self._rows].tocoo()
+    def __init__(self, builder: Builder, residuals: Residuals) -> None:
+        self._builder, self._entries = builder, residuals.means.tocoo()
         self._weights = builder.constant(self._entries.data)
+        self._depths = residuals.depths[self._entries.row]
 
-    def __call__(self, x: Registers) -> Registers:
-        out, sums = x.copy(), self._builder.zeros(self._rows.size)
-        terms = np.append(ONE, x)[self._entries.col]
-        self._builder.accumulate(sums[self._entries.row], self._weights, terms)
-        out[self._rows - 1] = sums
-        return out
+    def _added(self, x: Registers, chosen: np.ndarray, operation: int) -> Registers:
+        atoms, builder = np.append(ONE, x), self._builder
+        rows, index = np.unique(self._entries.row[chosen], return_inverse=True)
+        builder.accumulate(sums := builder.zeros(rows.size), atoms[rows], ONE)
+        terms = atoms[self._entries.col[chosen]]
+        builder.accumulate(sums[index], self._weights[chosen], terms, operation)
+        atoms[rows] = sums
+        return atoms[1:]
+
+    def subtract(self, x: Registers) -> Registers:
+        return self._added(x, self._depths > 0, tape.SUBTRACT_PRODUCT)
+
+    def add(self, r: Registers) -> Registers:
+        for depth in np.unique(self._depths):
+            r = self._added(r, self._depths == depth, tape.ADD_PRODUCT)
+        return r
 
 
 def conditional_bijector(
@@ -54,7 +63,7 @@ def conditional_bijector(
     The `entries` are those of the log-density of the `residuals`.
     """
     d, (i, j, left, right) = builder.inputs.size, entries
-    from_model, to_model = (_Linear(builder, matrix) for matrix in residuals)
+    means = _Means(builder, residuals)
     limit = builder.constant(_LEAST_PIVOT * tape.LARGEST_GUARDED)
     weights = builder.constant(np.ones(i.size))
     linear, raw, shifts = j < 0, builder.zeros(d), builder.zeros(d)
@@ -96,8 +105,8 @@ def conditional_bijector(
         left_over &= ~chosen
     root = builder.apply(tape.SQRT, pivots[members])
     mean = builder.apply(tape.DIVIDE, shifts[members], pivots[members])
-    x, u = _substitute(builder, from_model(builder.inputs), members, root, mean, rounds)
-    x, logs = to_model(x), builder.apply(tape.LOG, root)
+    x, u = _substitute(builder, means.subtract(builder.inputs), members, root, mean, rounds)
+    x, logs = means.add(x), builder.apply(tape.LOG, root)
     determinant = builder.total(logs, tape.SUBTRACT_PRODUCT)
     reduced = np.unique(np.concatenate([other for _, other, _ in rounds]))
     loss = builder.apply(tape.DIVIDE, raw[reduced], pivots[reduced])

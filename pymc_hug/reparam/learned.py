@@ -27,8 +27,13 @@ _PRIOR = 0.3  # on each parameter, in draws
 _ITERATIONS = 10
 
 
-def learn(x: Array, values: Array, preferred: Registers, free: np.ndarray) -> Bijector | None:
-    """One that reads and moves `free` coordinates, with parents from the start of `preferred`."""
+def learn(
+    x: Array, values: Array, preferred: Registers, free: np.ndarray, tails: bool = True
+) -> Bijector | None:
+    """One that reads and moves `free` coordinates, with parents from the start of `preferred`.
+
+    Without `tails`, t and e are zero, so that no proposal goes far beyond the draws.
+    """
     d, found = x.shape[1], None
     if not (wanting := free & (_misfits(x, values) > _MISFIT)).any():
         return None
@@ -38,7 +43,7 @@ def learn(x: Array, values: Array, preferred: Registers, free: np.ndarray) -> Bi
         misfit = _misfits(x, values) * (free & (depth == level))
         worst = np.argsort(-misfit)[:_MOST]
         if (chosen := np.sort(worst[misfit[worst] > _MISFIT])).size:
-            layer = _layer(x, values[:, layout.gradient(d)], chosen, parents[chosen])
+            layer = _layer(x, values[:, layout.gradient(d)], chosen, parents[chosen], tails)
             if layer:
                 found, (x, values) = compose(found, layer), pull(layer, x, values)
     return found
@@ -90,13 +95,15 @@ def _family(
     return parents, depth
 
 
-def _layer(x: Array, gradients: Array, chosen: Registers, parents: Registers) -> Bijector | None:
+def _layer(
+    x: Array, gradients: Array, chosen: Registers, parents: Registers, tails: bool
+) -> Bijector | None:
     parents = parents[:, (parents >= 0).any(axis=0)]
     centre, spread = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-300)
     z = ((x - centre) / spread).T
     p = z[parents] * (parents >= 0)[..., None]
     features = np.concatenate([np.ones_like(z[chosen, None]), p, np.hypot(1, p) - 1, p * p], axis=1)
-    parameters, gain = _fit(z[chosen], (gradients * spread).T[chosen], features)
+    parameters, gain = _fit(z[chosen], (gradients * spread).T[chosen], features, tails)
     if not (good := gain > _MISFIT / 2).any():
         return None
     return _write(centre, spread, chosen[good], parents[good], parameters[good])
@@ -120,13 +127,14 @@ def _residual(z: Array, g: Array, features: Array, parameters: Array) -> tuple[A
     return u + force - u / (hu * hu), slopes
 
 
-def _fit(z: Array, g: Array, features: Array) -> tuple[Array, Array]:
+def _fit(z: Array, g: Array, features: Array, tails: bool) -> tuple[Array, Array]:
     """The parameters [C, B, t, e], and by how much they lower the mean squared residual."""
     count, k, n = features.shape
     parameters, damping = np.zeros((count, 2 * k + 2)), np.full(count, 0.02)
     parameters[:, k] = -0.5 * np.log(np.maximum(g.std(axis=1), 1e-300))
     prior = np.where(np.isin(np.arange(2 * k + 2), (0, k)), 1e-6, _PRIOR)
     prior[2 * k - k // 3 : 2 * k] = 1e12
+    prior[-2:] = _PRIOR if tails else 1e12
     residual, slopes = _residual(z, g, features, parameters)
     first = loss = (residual**2).sum(axis=1)
     for _ in range(_ITERATIONS):

@@ -14,9 +14,10 @@ from pymc_hug.reparam.builder import ONE, Registers
 
 
 class Residuals(NamedTuple):
-    """Two linear maps of the atoms, [1, x] and [1, r], which are inverse to each other."""
+    """Linear maps of the atoms, which are [1, x] in the model and [1, r] here."""
 
-    from_model: sparse.csr_array
+    means: sparse.csr_array  # r is x less these
+    depths: Registers  # of each atom: the longest line of means behind it
     to_model: sparse.csr_array
 
 
@@ -44,7 +45,10 @@ def find_residuals(
         index = (own[row[rest]], atoms[rest])
         means += sparse.csr_array((-entries.data[rest] / unit[row[rest]], index), means.shape)
     # A mean comes before its effect, so the series for the inverse ends.
-    identity = total = power = sparse.eye_array(1 + d, format="csr")
-    while (power := power @ means).nnz:
+    total = power = sparse.eye_array(1 + d, format="csr")
+    depths, links = np.zeros(1 + d, np.int64), abs(means)
+    reached = links @ np.ones(1 + d)
+    while reached.any():
+        power, depths, reached = power @ means, depths + (reached > 0), links @ (reached > 0)
         total = total + power
-    return Residuals(identity - means, total)
+    return Residuals(means, depths, total)

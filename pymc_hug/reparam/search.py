@@ -88,7 +88,8 @@ def better(
             np.lexsort((np.bincount(facts.owners)[facts.owners], ~hierarchy.scales)),
             base.rows,
         )
-        if shape := learned.learn(x[n_held:], values[n_held:], order, facts.periods == 0):
+        fitting = (x[n_held:], values[n_held:], order, facts.periods == 0, facts.bounded_time)
+        if shape := learned.learn(*fitting):
             shaped = judged(compose(base.bijector, shape), base.from_graph, *pull(shape, x, values))
             best = cheapest(base, [shaped], _time)
     return None if cheapest(present, [best], _time) is present else best

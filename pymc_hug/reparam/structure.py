@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_hug.core.arrays import Array
+from pymc_hug.core.arrays import Array, Mask
 from pymc_hug.core.bijector import Bijector
-from pymc_hug.reparam.builder import Builder, Registers
+from pymc_hug.reparam.builder import ONE, Builder, Registers
 from pymc_hug.reparam.forms import WIDE, Form, joined
 from pymc_hug.reparam.gaussian import Entries, conditional_bijector
 from pymc_hug.reparam.residuals import find_residuals
@@ -74,6 +74,10 @@ class Structure:
     @property
     def needs_slopes(self) -> bool:
         return self.slopes is not None
+
+    def covered(self) -> Mask:
+        """Those `above` do not count, since part of their law is fitted and not read."""
+        return np.isin(1 + np.arange(self.scales.size), self._atom[self._feature != ONE])
 
     def _matrix(self, form: Form) -> sparse.csr_array:
         column = np.searchsorted(self._keys, (form.atom << 32) + form.feature)

@@ -155,7 +155,9 @@ def test_deterministics_keep_their_type_and_digits():
 
 HEIGHTS = np.arange(6) / 10
 LOOKUPS = {
-    "batched": lambda at: pt.vectorize(lambda row, i: row[i], "(n),()->()")(HEIGHTS, at),
+    "batched": lambda at: pt.vectorize(lambda row, i: row[i], "(n),()->()")(
+        pt.as_tensor(HEIGHTS), at
+    ),
     "second axis": lambda at: pt.as_tensor(HEIGHTS[None])[:, at],
     "pairs": lambda at: pt.as_tensor(np.stack([HEIGHTS] * 2))[[0, 1], at],
     "branch not taken": lambda at: sum(
@@ -224,3 +226,15 @@ def test_a_hug_along_a_manifold_that_blows_up_is_a_divergence():
     blown = abs(stats_["level_error"].values) > 1e6
     assert blown.mean() > 0
     np.testing.assert_array_equal(stats_["diverging"], blown)
+
+
+def test_a_neck_that_the_graph_does_not_show_is_counted_and_reported():
+    with pm.Model():
+        scale = pm.LogNormal("scale", 0, 2)
+        pm.Normal("x", 0, pt.exp(pt.gammaln(1 + scale) / 100) * scale, shape=6)
+        pm.Normal("z", 0, scale, shape=3)
+        idata = sample_in_threads(HugHop(reparameterize="none"), draws=300)
+        mapped = sample_in_threads(None, draws=300)
+    assert (idata.sample_stats["n_uncovered"] == 9).all()
+    assert (mapped.sample_stats["n_uncovered"] == 6).all()
+    assert "funnel" in findings(idata)

@@ -125,3 +125,26 @@ def test_no_series_is_interpreted_for_a_censored_gamma(monkeypatch):
     gradients = np.array([density.evaluate(row)[1:] for row in x])
     monkeypatch.setattr(pytensor.scalar.loop.ScalarLoop, "perform", None)
     assert density.facts.hierarchy().bijectors(x, gradients, 1e6)[0].changed().sum() >= 2
+
+
+LOCATION_AND_SCALE = {
+    "Normal": ("mu", "sigma", {}),
+    "LogNormal": ("mu", "sigma", {}),
+    "StudentT": ("mu", "sigma", {"nu": 5}),
+    "SkewNormal": ("mu", "sigma", {"alpha": 2}),
+    "Laplace": ("mu", "b", {}),
+    "Logistic": ("mu", "s", {}),
+    "Gumbel": ("mu", "beta", {}),
+    "Cauchy": ("alpha", "beta", {}),
+}
+
+
+@pytest.mark.parametrize("family", LOCATION_AND_SCALE)
+def test_a_family_with_a_location_and_a_scale_is_covered(family):
+    location, scale, rest = LOCATION_AND_SCALE[family]
+    with pm.Model():
+        given = {location: pm.Normal("m"), scale: pm.Exponential("s", 1)}
+        getattr(pm, family)("x", **given, **rest, shape=4)
+        facts = HugHop().sampler.density
+    assert list(facts.dependent) == [False] * 2 + [True] * 4
+    assert facts.hierarchy().covered()[2:].all()

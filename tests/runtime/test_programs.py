@@ -86,9 +86,10 @@ def test_factors_and_solves(n, batch, lower):
         linalg.solve_triangular(
             factor.mT, rng.normal(size=(5, *batch, n)), lower=not lower, b_ndim=1
         ),
-        linalg.cho_solve((factor, lower), x[..., 0], b_ndim=1),
         linalg.solve(matrix + x[..., :n], x, b_ndim=2),
     ]
+    if pytensor.__version__ >= "3":  # Before, it had no gradient.
+        results.append(linalg.cho_solve((factor, lower), x[..., 0], b_ndim=1))
     assert_same(x, pt.add(*(pt.sin(each).sum() for each in results)))
 
 

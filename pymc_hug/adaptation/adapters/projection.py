@@ -42,4 +42,5 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
         rows, thin = linearisation.leading(jacobians)
         rows = rows[: min(max(thin, 1), problem.d - 1)]
     projection, noise = constraints.combined(rows)
+    projection = projection._replace()  # It is new to a chain that has been unpickled, so to all.
     return [tuning._replace(projection=projection, noise=noise) for tuning in tunings]

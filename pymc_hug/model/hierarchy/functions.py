@@ -22,6 +22,9 @@ def function_of_scales(scales: Scales, kind: type, forms: list[Form]) -> Form | 
     def line(factor: float, form: Form, offset: float = 0.0) -> Form:
         return added(times(Form.of(factor), form), Form.of(offset))
 
+    def log1p(form: Form) -> Form:
+        return apply(tape.LOG1P, form)
+
     def sigmoid(form: Form) -> Form:
         return apply(tape.EXP, line(-1, apply(tape.SOFTPLUS, line(-1, form))))
 
@@ -39,7 +42,11 @@ def function_of_scales(scales: Scales, kind: type, forms: list[Form]) -> Form | 
 
     rules: dict[type, Callable[[], Form]] = {
         ps.Abs: lambda: choose(above(a, Form.of(0.0)), a, line(-1, a)),
-        ps.Log1p: lambda: apply(tape.LOG1P, a),
+        ps.Sign: lambda: added(above(a, Form.of(0.0)), line(-1, above(Form.of(0.0), a))),
+        ps.Log1mexp: lambda: apply(tape.LOG, apply(tape.EXPM1, a)),
+        ps.Tan: lambda: times(scales.reciprocal(rules[ps.Cos]()), apply(tape.SIN, a)),
+        ps.ArcTanh: lambda: line(0.5, added(log1p(a), line(-1, log1p(line(-1, a))))),
+        ps.Log1p: lambda: log1p(a),
         ps.Expm1: lambda: apply(tape.EXPM1, a),
         ps.Log2: lambda: line(1 / np.log(2), apply(tape.LOG, a)),
         ps.Log10: lambda: line(1 / np.log(10), apply(tape.LOG, a)),

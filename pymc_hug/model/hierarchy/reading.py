@@ -9,7 +9,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.compile.ops import view_op
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import MakeVector
@@ -70,10 +70,10 @@ def _structure(
     scales: np.ndarray,
     complete: bool,
 ) -> Structure:
-    nodes, scaled = list(toposort(readable)), np.zeros_like(scales)
+    nodes, scaled, summands = list(toposort(readable)), np.zeros_like(scales), _summands(readable)
     sizes = np.cumsum([0, *(np.size(point[variable]) for variable in variables)])
     for attempt in range(_PASSES):
-        tracer = Tracer(scales.size, numbers)
+        tracer = Tracer(scales.size, numbers, summands)
         for variable, start, stop in zip(variables, sizes, sizes[1:], strict=False):
             number = (1 + np.arange(start, stop)).reshape(np.shape(point[variable]))
             own = scales[number - 1]
@@ -108,11 +108,25 @@ def _structure(
 def _terms(total: Variable) -> list[Variable]:
     """Scalars that add up to `total`."""
     op = total.owner and ops.core(total.owner.op)
+    if isinstance(op, ps.Sub | ps.Neg):
+        *plus, minus = map(_terms, total.owner.inputs)
+        return [*sum(plus, []), *(-term for term in minus)]
     if isinstance(op, Sum) and (inner := total.owner.inputs[0].owner):
         parts = inner.inputs if isinstance(inner.op, MakeVector) else []
     else:
         parts = total.owner.inputs if isinstance(op, ps.Add) else []
     return [term for part in parts for term in _terms(part)] or [total]
+
+
+def _summands(terms: Sequence[Variable]) -> set[Variable]:
+    """The tensors that the terms are only linear in, so that a sum among them is no residual."""
+    found, curved = set(terms), set[Variable]()
+    for node in reversed(list(toposort(terms))):
+        op, varying = ops.core(node.op), [v for v in node.inputs if not isinstance(v, Constant)]
+        linear = isinstance(op, (ps.Add, ps.Sub, ps.Neg, ps.Switch, Sum, *ops.MOVES))
+        linear |= isinstance(op, ps.Mul) and len(varying) == 1
+        (found if linear and curved.isdisjoint(node.outputs) else curved).update(varying)
+    return found - curved
 
 
 def _promote(scalings: Sequence[Scaling], scales: np.ndarray, scaled: np.ndarray) -> bool:

@@ -61,8 +61,8 @@ class _NoRuleError(Exception):
 class Tracer:
     """`numbers` has the value of every variable at one point, for shapes and for constants."""
 
-    def __init__(self, d: int, numbers: dict[Variable, NDArray]) -> None:
-        self.scales, self._d, self._numbers = Scales(d), d, numbers
+    def __init__(self, d: int, numbers: dict[Variable, NDArray], summands: set[Variable]) -> None:
+        self.scales, self._d, self._numbers, self._summands = Scales(d), d, numbers, summands
         self.traced: dict[Variable, Form | Opaque] = {}
         self.products: list[Product] = []
         self.scalings: list[Scaling] = []
@@ -76,7 +76,7 @@ class Tracer:
         dtype = getattr(node.outputs[0], "dtype", "")
         moving = {i: each for i, each in enumerate(inputs) if each and not _is_scale(each)}
         real = dtype.startswith("float")
-        if isinstance(op, ps.Add | ps.Sub):
+        if isinstance(op, ps.Add | ps.Sub) and node.outputs[0] not in self._summands:
             self._note_mean(list(moving.values()), np.size(self._numbers[node.outputs[0]]))
         try:
             if not (real or (dtype == "bool" and not moving)):
