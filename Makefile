@@ -4,15 +4,19 @@ PYENV_ROOT ?= $(HOME)/.pyenv
 PYTHON ?= $(shell for p in python3.13 python3.12 $(PYENV_ROOT)/versions/3.1[23].*/bin/python python3 python3.11; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 VENV ?= .venv
+TIERS ?= long or not long
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs wheel-test
+.PHONY: demo test test-all lint docs wheel-test
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/eight_schools.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "not long"
+
+test-all: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "$(TIERS)"
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -46,6 +46,7 @@ def problem(jacobian=None, hierarchy=None, **fixed):
     facts = SimpleNamespace(
         **{"periods": np.zeros(D), "owners": np.arange(D), "noise_scales": np.arange(0)},
         **{"gaussian": True, "cost": lambda: 500.0, "hierarchy": hierarchy or (lambda: flat)},
+        bounded_time=True,
     )
     target, request = SimpleNamespace(facts=facts, counters=np.zeros(3)), OPEN._replace(**fixed)
     if jacobian is None:

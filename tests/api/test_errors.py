@@ -60,6 +60,7 @@ def test_an_op_with_no_gradient(make):
 
 @both_steps
 @pytest.mark.parametrize("source", ["minibatch", "variable", "python"])
+@pytest.mark.long
 def test_a_random_density_is_refused(make, source):
     with pm.Model():
         x, rng = pm.Normal("x"), np.random.default_rng(0)

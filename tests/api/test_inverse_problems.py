@@ -44,6 +44,7 @@ def test_a_wrong_rank_costs_only_speed(rank):
 @both_entries
 @pytest.mark.parametrize("problem", [models.ridge, models.curve])
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
+@pytest.mark.long
 def test_diagnose_sends_a_thin_posterior_to_manifoldhug(run, problem):
     with problem(1e-3):
         step = HugHop(max_evals=100)

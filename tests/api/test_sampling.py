@@ -47,6 +47,7 @@ def test_statistics_are_numbers_that_describe_the_draws(run):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
+@pytest.mark.long
 def test_parallel_chains_repeat_serial_ones_and_report_their_tuning(run, context):
     model, _, serial = run
     step = type(run[1])(model=model)
@@ -93,6 +94,7 @@ def test_sampling_state_resumes_in_another_step(run, draws):
     np.testing.assert_equal(resumed, straight)
 
 
+@pytest.mark.long
 def test_a_step_survives_cloudpickle_into_a_fresh_process(run, tmp_path):
     model = run[0]
     step = type(run[1])(model=model, rng=1)
@@ -206,6 +208,7 @@ def test_importing_the_package_leaves_pymc_choosing_nuts():
     assert not {HugHop, ManifoldHug} & set(pm.step_methods.STEP_METHODS)
 
 
+@pytest.mark.long
 def test_with_nowhere_to_cache_and_workers_that_start_cold(tmp_path):
     """A file stands where each cache folder would, which stops even the superuser."""
     package = tmp_path / "pymc_hug"

@@ -208,6 +208,11 @@ PARTLY_FOREIGN = {"scan", "sort", "determinants", "gammas", "GARCH11", "Interpol
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
+def tiered(names):
+    slow = pytest.mark.long  # Numba takes seconds for each.
+    return [pytest.param(name, marks=[slow] * (name in PARTLY_FOREIGN)) for name in names]
+
+
 def test_every_continuous_distribution_is_compared():
     found = (getattr(pm, name) for name in pm.distributions.__all__)
     classes = [each for each in found if inspect.isclass(each) and issubclass(each, Distribution)]
@@ -215,7 +220,7 @@ def test_every_continuous_distribution_is_compared():
     assert shipped - NOT_COMPARED - {"WishartBartlett"} <= set(CONTINUOUS)
 
 
-@pytest.mark.parametrize("name", CONTINUOUS | COUNTS)
+@pytest.mark.parametrize("name", tiered(CONTINUOUS | COUNTS))
 def test_distribution(name):
     with pm.Model() as model:
         parameters = pm.Normal("m"), pm.LogNormal("s"), pm.LogNormal("t")
@@ -231,7 +236,7 @@ def test_transform(name):
     assert_agrees_with_pymc(model)
 
 
-@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("name", tiered(OPERATIONS))
 def test_operation(name):
     with pm.Model() as model:
         result = OPERATIONS[name](pm.Normal("x", initval=MATRIX.T, shape=(3, 4)))

@@ -130,5 +130,6 @@ for wall in (
 
 
 @needs_linear_algebra
+@pytest.mark.long
 def test_walls_leak_nothing():
     assert python("-c", WALLS, NUMBA_NRT_STATS="1").split() == ["0"] * 5

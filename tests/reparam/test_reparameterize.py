@@ -97,6 +97,7 @@ def test_a_hierarchy_in_a_potential():
     assert idata.sample_stats["n_reparameterized"].min() >= 6
 
 
+@pytest.mark.long
 def test_a_map_stays_exact_when_data_or_another_steps_variable_change():
     with pm.Model():
         k, x = pm.Bernoulli("k", 0.3), pm.Normal("x", 0, 1.5)
