@@ -91,7 +91,7 @@ def _funnel(
     top = _SHY_OF_WALL if opened else _SHY_OF_NECK
     sides = []
     for side, ordered, shy in (("highest", rates[::-1], top), ("lowest", rates, _SHY_OF_WALL)):
-        rate = min(ordered[: max(25, int(share * rates.size))].mean() for share in _TAILS)
+        rate = min(float(ordered[: max(25, int(share * rates.size))].mean()) for share in _TAILS)
         if rate < shy * rates.mean():
             sides.append(f"{rate:.0%} where the log-density is {side}")
     if not sides and "n_uncovered" in stats and not summary["rank"]:

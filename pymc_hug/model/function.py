@@ -89,7 +89,7 @@ class Function:
         self._regions, self._warned = Regions(self._check_bounds, self._options), False
         self._linked: Linked | None = None
         self._key: object = None
-        self._seen: list[object] = []
+        self._seen: list[NDArray] = []
         self._live: list[Variable] = []  # shared variables that have changed within a chain
 
     def __getstate__(self) -> dict[str, object]:
@@ -175,7 +175,7 @@ class Function:
             weights = graph.make(ex.INPUT, (), f.size, "weights")
             lowering.values[self._weights] = Tensor.of(graph, weights, f.shape)
             point[self._weights] = np.ones(f.shape)
-            constraints = Constraints(*flat([f]), weights, flat(lower(self._row)))
+            constraints = Constraints(flat([f])[0], weights, flat(lower(self._row)))
         outputs = flat(values)
         nodes = ancestry(
             [*outputs, *((constraints.values, *constraints.row) if constraints else ())]

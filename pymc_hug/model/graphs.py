@@ -97,16 +97,15 @@ def _products(seeds: Variable, vector: Variable, variables: Sequence[Variable]) 
 def for_linking(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy with the rewrites that keep results finite and accurate. Fusing is left to us."""
     outputs = clone_replace([pt.as_tensor(o, allow_xtensor_conversion=True) for o in outputs])
-    random = any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(outputs))
-    outputs = inlined(rewrite_for_linking(outputs, shapes=random))
-    if random and any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(outputs)):
+    outputs = inlined(rewrite_for_linking(outputs))
+    if any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(outputs)):
         raise RandomGraphError("The graph draws random numbers each time it is evaluated.")
     return outputs
 
 
 def shapes_of(tensors: Sequence[Variable]) -> list[Variable]:
     """As far as their Ops can tell them without being run."""
-    return rewrite_for_linking(clone_replace([each.shape for each in tensors]), shapes=True)
+    return rewrite_for_linking(clone_replace([each.shape for each in tensors]))
 
 
 def reads_shapes_alone(outputs: Sequence[Variable], leaves: set[Variable]) -> bool:

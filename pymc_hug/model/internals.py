@@ -173,13 +173,14 @@ def compile_cfunc(
         return numba.cfunc(signature, cache=key is not None)(entry)
 
 
-def rewrite_for_linking(outputs: Sequence[Variable], shapes: bool) -> list[Variable]:
-    """In place. With `shapes`, those of results are found from those of inputs."""
-    # Some of the rewrites that keep a result accurate are among those that specialise.
-    include = ("canonicalize", "stabilize", "specialize", *(["ShapeOpt"] if shapes else []))
+def rewrite_for_linking(outputs: Sequence[Variable]) -> list[Variable]:
+    """In place. The shapes of results are found from those of inputs."""
+    # Some of the rewrites that keep a result accurate are among those that specialise. Without
+    # shapes, those may never end.
+    include = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
+    # These make Ops that we have no rule for.
     exclude = ["cxx_only", "local_usmm", "local_usmm_csx", "local_usmm_csc_dense_inplace"]
-    # The first may never end without shapes, and the second makes Ops that we have no rule for.
-    exclude += ["local_elemwise_alloc", "reuse_decomposition_multiple_solves"]
+    exclude.append("reuse_decomposition_multiple_solves")
     return list(rewrite_graph(list(outputs), include=include, exclude=exclude)) if outputs else []
 
 

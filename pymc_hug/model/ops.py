@@ -18,7 +18,7 @@ _OLD = pytensor.__version__.startswith("2.")
 _decompositions = import_module("pytensor.tensor.nlinalg" if _OLD else "pytensor.tensor.linalg")
 _solvers = import_module("pytensor.tensor.slinalg" if _OLD else "pytensor.tensor.linalg")
 
-IfElse = import_module("pytensor.ifelse" if _OLD else "pytensor.conditional.op").IfElse
+IfElse = import_module(pytensor.ifelse.__module__).IfElse
 Cholesky, CholeskySolve = _solvers.Cholesky, _solvers.CholeskySolve
 Solve, SolveTriangular = _solvers.Solve, _solvers.SolveTriangular
 MatrixInverse = _decompositions.MatrixInverse

@@ -1,5 +1,6 @@
 """A phase of a schedule as an LLVM function of the workspace and the constants."""
 
+import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -19,10 +20,21 @@ _UNROLLED = 12  # columns of a matrix, whose coefficients or totals can stay in 
 _CHAINS = 4  # partial sums over more columns than that
 
 _OPERATORS: dict[str, Callable[..., Value]] = {
-    **{"add": Value.__add__, "sub": Value.__sub__, "mul": Value.__mul__, "div": Value.__truediv__},
-    **{"neg": Value.__neg__, "abs": Value.__abs__, "lt": Value.__lt__, "le": Value.__le__},
-    **{"eq": Value.equals, "ne": Value.differs, "and": Value.__and__, "or": Value.__or__},
-    **{"xor": Value.__xor__, "not": Value.__invert__, "select": Value.select},
+    "add": Value.__add__,
+    "sub": Value.__sub__,
+    "mul": Value.__mul__,
+    "div": Value.__truediv__,
+    "neg": Value.__neg__,
+    "abs": Value.__abs__,
+    "lt": Value.__lt__,
+    "le": Value.__le__,
+    "eq": Value.equals,
+    "ne": Value.differs,
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+    "not": Value.__invert__,
+    "select": Value.select,
 }
 INTRINSICS = ("sqrt", "floor", "ceil", "trunc", "rint", "round", "copysign")
 

@@ -44,7 +44,7 @@ class Call(NamedTuple):
     """A C function of pointers. An array among the `arguments` is passed as it is."""
 
     address: int
-    arguments: tuple[Argument | Result | NDArray, ...]
+    arguments: Sequence[Any]  # each an `Argument`, a `Result` or an array
     cost: float  # about its nanoseconds
     in_place: bool = False  # The result begins as a copy of the first of the `args`.
 
@@ -157,7 +157,7 @@ class Expressions:
         """The entries at these `places` of the `sources`, one after another."""
         starts = np.cumsum([0, *(source.n for source in sources)])
         low, high = int(places.min()), int(places.max())
-        first, last = np.searchsorted(starts, (low, high), "right") - 1
+        first, last = (np.searchsorted(starts, (low, high), "right") - 1).tolist()
         if first == last:
             source, places = sources[first], (places[:1] if low == high else places) - starts[first]
             if source.op == CONSTANT:
@@ -175,15 +175,15 @@ class Expressions:
         if used.size <= _MOST_BLENDED and places.size >= _LEAST_BLENDED:
             aligned = (sizes[owner] == places.size) & (within == np.arange(places.size))
             if (aligned | (sizes[owner] == 1)).all():  # A choice in each row needs no memory.
-                result = sources[used[0]]
-                for index in used[1:]:
+                result = sources[int(used[0])]
+                for index in used[1:].tolist():
                     mask = self.constant(owner == index)
                     result = self.apply("select", mask, sources[index], result)
                 return result
         renumbered = np.zeros_like(sizes)
         renumbered[used] = np.cumsum(sizes[used]) - sizes[used]
         return self.make(
-            GATHER, [sources[i] for i in used], places.size, renumbered[owner] + within
+            GATHER, [sources[i] for i in used.tolist()], places.size, renumbered[owner] + within
         )
 
     def sum(self, node: Node, n: int) -> Node:

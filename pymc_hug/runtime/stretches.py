@@ -4,6 +4,9 @@ A stretch is a row of integers. An operand of it is (first instruction, length, 
 instruction), which is enough to fetch its values as a vector, or to add a vector to them.
 """
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 
 from pymc_hug.core.arrays import Array, Indices
@@ -17,15 +20,16 @@ OPERATION, FIRST, LENGTH, VECTOR = range(4)  # The last says whether loops over 
 KINDS, VARYING, WIDTH = 4, 7, 10  # The first two have an entry for each operand.
 SAME, IN_A_ROW, SCATTERED = range(3)
 Operand = tuple[int, int, int, int]
+_signed = cast(Callable[[int], int], np.int64)  # Numba's `int` would keep an unsigned type.
 
 
 @part
 def _describe(row: Indices, code: Indices, first: int, stop: int, d: int, results: int) -> None:
     row[FIRST], row[LENGTH], scattered = first, stop - first, 0
     for place in range(3):
-        start, same, in_a_row, varying = np.int64(code[3 * first + place]), True, True, False
+        start, same, in_a_row, varying = _signed(code[3 * first + place]), True, True, False
         for i in range(first, stop):
-            register = np.int64(code[3 * i + place])
+            register = _signed(code[3 * i + place])
             same &= register == start
             in_a_row &= register == start + i - first
             varying |= register > 0 and (register <= d or register >= results)
@@ -42,7 +46,7 @@ def _steps(code: Indices, i: int) -> int:
     """A number for the three steps from instruction i to the next, or -1 if one is not 0 or 1."""
     pattern = 0
     for place in range(3 * i, 3 * i + 3):
-        step = np.int64(code[place + 3]) - np.int64(code[place])
+        step = _signed(code[place + 3]) - _signed(code[place])
         if step < 0 or step > 1:
             return -1
         pattern = 2 * pattern + step
@@ -54,7 +58,7 @@ def cut(runs: Indices, n_runs: int, code: Indices, d: int, results: int, address
     """Write the stretches at `address`, and return their number. Results begin at `results`."""
     count = 0
     for k in range(n_runs):
-        done, stop = np.int64(runs[3 * k + 1]), np.int64(runs[3 * k + 2])
+        done, stop = _signed(runs[3 * k + 1]), _signed(runs[3 * k + 2])
         start = done
         while done < stop:
             end = min(start + 1, stop)
@@ -83,7 +87,7 @@ def operand(row: Indices, place: int) -> Operand:
 def fetch(registers: int, code: Indices, which: Operand, room: int) -> Array:
     """The operand's values, which are put at the address `room` unless they are in a row."""
     first, n, kind, place = which
-    start = registers + 8 * np.int64(code[3 * first + place])
+    start = registers + 8 * _signed(code[3 * first + place])
     if kind == IN_A_ROW:
         return at(start, np.float64)
     values, source = at(room, np.float64), at(registers, np.float64)
@@ -101,7 +105,7 @@ def fetch(registers: int, code: Indices, which: Operand, room: int) -> Array:
 def deposit(registers: int, code: Indices, which: Operand, sign: float, p: Array, q: Array) -> None:
     """Add sign times p times q to the operand's registers."""
     first, n, kind, place = which
-    target = at(registers + 8 * np.int64(code[3 * first + place]), np.float64)
+    target = at(registers + 8 * _signed(code[3 * first + place]), np.float64)
     if kind == IN_A_ROW:
         for j in range(n):
             target[j] += sign * p[j] * q[j]

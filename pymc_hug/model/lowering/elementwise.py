@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -30,8 +31,9 @@ class Functions:
 
     def __init__(self, graph: Expressions) -> None:
         self._graph = graph
-        self._do = do = graph.apply
-        self._rules: dict[type, Callable[..., Node]] = {
+        self._do: Callable[..., Node] = graph.apply
+        do = self._do
+        self._rules: dict[type, Any] = {  # functions from nodes to a node
             ps.Add: lambda *terms: self._folded("add", terms),
             ps.Mul: lambda *factors: self._folded("mul", factors),
             ps.Maximum: self.maximum,

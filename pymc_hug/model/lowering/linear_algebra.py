@@ -130,7 +130,7 @@ def cholesky(graph: Expressions, a: Tensor) -> Tensor:
 
         return _batched(graph, by_lapack, a)
     entries: dict[tuple[int, int], Value] = {}
-    for i, j in zip(*np.tril_indices(n), strict=True):
+    for i, j in np.transpose(np.tril_indices(n)).tolist():
         rest = a[..., i, j]
         for k in range(j):
             rest = apply(graph, "sub", rest, apply(graph, "mul", entries[i, k], entries[j, k]))

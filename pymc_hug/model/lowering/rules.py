@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.tensor import basic, special
 from pytensor.tensor import math as tensor_math
 from pytensor.tensor.blas import BatchedDot
@@ -51,7 +52,7 @@ class Rules:
         if isinstance(op, CumOp) and op.axis is not None:
             axis = batch + op.axis % (first.ndim - batch)
             return [reductions.cumulative(first, axis, op.mode)]
-        if isinstance(op, (CAReduce, *ops.SOFTMAXES)) and not batch:
+        if (isinstance(op, CAReduce) or type(op) in ops.SOFTMAXES) and not batch:
             axes = range(first.ndim) if op.axis is None else np.atleast_1d(op.axis).astype(int)
             return [self._along(op, [int(axis) % first.ndim for axis in axes], values)]
         raise NoRuleError
@@ -86,7 +87,7 @@ class Rules:
         )
         return result[(0 if left else slice(None), ..., 0 if right else slice(None))]
 
-    def _solve(self, op: object, a: Value, b: Value) -> Value:
+    def _solve(self, op: Op, a: Value, b: Value) -> Value:
         graph = self._graph
         if isinstance(op, ops.SolveTriangular):
             return linear_algebra.solve_triangular(graph, a, b, op.lower, op.unit_diagonal)
@@ -101,7 +102,7 @@ class Rules:
             raise NoRuleError
         return linear_algebra.solve(graph, a, b)
 
-    def _along(self, op: object, axes: Sequence[int], values: list[Value]) -> Value:
+    def _along(self, op: Op, axes: Sequence[int], values: list[Value]) -> Value:
         graph, functions, x = self._graph, self._functions, values[0]
 
         def kept(value: Value) -> Value:

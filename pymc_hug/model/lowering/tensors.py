@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pymc_hug.runtime.expressions import Expressions, Indices, Node
 
 Shape = tuple[int, ...]
-Value: TypeAlias = "Tensor | Any"  # What depends on data alone is an array, or a sparse matrix.
+Value: TypeAlias = Any  # a `Tensor`; or if it depends on data alone, an array or a sparse matrix
 
 MOST_COLUMNS = 8  # Each adds its own code.
 _LEAST_ROWS = 16  # for columns to beat one flat loop
