@@ -6,8 +6,9 @@ import warnings
 import numpy as np
 import pymc as pm
 
-from benchmarks import applied, scores
+from benchmarks import scores
 from pymc_hug import HugHop, ManifoldHug
+from tests import models
 
 
 def hierarchy(groups: int) -> pm.Model:
@@ -22,7 +23,7 @@ def hierarchy(groups: int) -> pm.Model:
 # A family, its step and sizes, and the draws to tune and to keep.
 FAMILIES = [
     (hierarchy, HugHop, (100, 1000, 10_000, 100_000), 1000, 1000),
-    (applied.hidden_path, ManifoldHug, (100, 1000), 300, 200),
+    (models.hidden_path, ManifoldHug, (100, 1000), 300, 200),
 ]
 
 

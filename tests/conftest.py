@@ -1,5 +1,6 @@
 import logging
 import os
+import time
 
 # Tests run in parallel, and their matrices are small.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -7,6 +8,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytensor
 import pytest
+
+from pymc_hug.engine.chain import Chain
 
 pytest.register_assert_rewrite("tests.helpers")
 
@@ -25,3 +28,17 @@ def _log_levels():
     for logger, level in zip(loggers, levels, strict=True):
         if logger.level != level:
             logger.setLevel(level)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """It stands still, but that each draw of a chain takes a millisecond."""
+    real, times = Chain.advance, [0.0]
+
+    def advance(*arguments):
+        draws = real(*arguments)
+        times[0] += len(draws.x) / 1000
+        return draws
+
+    monkeypatch.setattr(Chain, "advance", advance)
+    monkeypatch.setattr(time, "perf_counter", lambda: times[0])

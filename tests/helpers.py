@@ -19,6 +19,7 @@ from pytensor.graph.op import Op
 
 import pymc_hug
 from pymc_hug import HugHop, ManifoldHug
+from pymc_hug.api.groups import groups_of
 from pymc_hug.core.state import Position
 from pymc_hug.model.function import Function
 from pymc_hug.reparam.builder import Builder
@@ -78,6 +79,14 @@ def assert_moments(values, mean, sd):
     standardised = (np.asarray(values, float) - mean) / sd
     assert_mean(standardised, 0.0)
     assert_mean(standardised**2, 1.0)
+
+
+def assert_same_draws(idata, other):
+    ours, theirs = groups_of(idata), groups_of(other)
+    for name in {"posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"} & {
+        *theirs
+    }:
+        xr.testing.assert_equal(ours[name], theirs[name])
 
 
 def largest_shift(target, move, n):

@@ -116,3 +116,14 @@ def ridge(sigma: float, known: bool = True) -> pm.Model:
 
 
 NECKS = [funnel, centred_schools, still_walk]
+
+
+def hidden_path(steps: int, sigma: float = 1e-3) -> pm.Model:
+    """A walk in the plane whose distance from the origin is observed: J is banded."""
+    path = 3 + np.cumsum(0.3 * np.random.default_rng(5).normal(size=(steps, 2)), axis=0)
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=(steps, 2), initval=path)
+        moves = pt.diff(pt.concatenate([np.full((1, 2), 3.0), x]), axis=0)
+        pm.Potential("walk", -0.5 * ((moves / 0.3) ** 2).sum())
+        pm.Normal("y", pt.sqrt((x**2).sum(axis=1)), sigma, observed=np.hypot(*path.T))
+    return model

@@ -11,9 +11,10 @@ from scipy import signal, stats
 
 from pymc_hug import HugHop, diagnose
 from pymc_hug.diagnostics.measures import shyest_tail
+from pymc_hug.diagnostics.precision import precision
 from pymc_hug.plots import plot_diagnostics
 from tests import models
-from tests.helpers import assert_moments, sample, sample_in_threads
+from tests.helpers import assert_moments, sample, sample_in_threads, statistic
 from tests.oracle import judge
 
 Y = np.array([0.3, -1.2, 0.8, 2.0, 0.1, 0.6])
@@ -104,6 +105,31 @@ def test_our_statistics_are_read_beside_nuts(kept):
     old = SimpleNamespace(posterior=idata.posterior, sample_stats=xr.Dataset(released))
     expected = truth if kept == "acceptance_rate" else np.nan
     assert diagnose(old).summary["hug_acceptance"] == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("draws", [20, 130, 1000])
+def test_our_ess_and_rhat_are_arvizs(draws):
+    noise = np.random.default_rng(0).normal(size=(4, draws))
+    x = np.dstack([signal.lfilter([1], [1, -a], noise) for a in (-0.5, 0, 0.5, 0.9, 0.999)])
+    x = np.dstack([x, np.round(x), 1e6 + 1e-5 * x, np.exp(20 * x / x.std(axis=(0, 1)))])
+    ess, rhat = precision(x.transpose(2, 0, 1).copy())
+    tails = statistic("ess", x, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose(ess, np.minimum(statistic("ess", x), tails), rtol=1e-5)
+    np.testing.assert_allclose(rhat, statistic("rhat", x), rtol=1e-6)
+
+
+def test_the_worst_entry_is_named_and_var_names_leaves_it_out(healthy):
+    x = np.random.default_rng(0).normal(size=(4, 1000, 2, 30))
+    x[0, :, 1, 27] += 3
+    variables = {"effect": (("chain", "draw", "county", "effect_dim_1"), x)}
+    posterior = xr.Dataset(variables, {"county": ["Anoka", "Aitkin"]})
+    posterior["fine"] = posterior["effect"][..., 0]
+    idata = SimpleNamespace(posterior=posterior, sample_stats=healthy[1].sample_stats)
+    (finding,) = diagnose(idata).findings
+    assert finding.message.count("effect[county=Aitkin, 27]") == 2
+    assert diagnose(idata, var_names=["fine"]).ok
+    with pytest.raises(ValueError, match="but the result has"):
+        diagnose(idata, "efect")
 
 
 def test_a_result_from_another_sampler_is_refused(healthy):

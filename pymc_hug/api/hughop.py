@@ -35,8 +35,7 @@ class HugHop(HugStep):
     n_cycles : int, optional
         Hug-Hop cycles per draw.
     target_accept : float, optional
-        The acceptance rate that δ is tuned to: by default from 0.65 for a single bounce to
-        0.85 for three or more.
+        The acceptance rate that δ is tuned to: by default 0.8, or 0.75 on a thin posterior.
     jitter : float
         Each Hug's δ is uniform within this share of `step_size`.
     metric : str, array or dict

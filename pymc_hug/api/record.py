@@ -1,6 +1,9 @@
 """The arrays that draws are written to."""
 
+import ctypes
 import math
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -17,24 +20,34 @@ class Record:
     """For `chains` of `tune` kept warm-up draws and `draws` more. A point has `d` coordinates."""
 
     def __init__(self, outputs: OutputReader, d: int, chains: int, tune: int, draws: int) -> None:
+        self.reader = outputs
         self._readers, shapes = [outputs.twin() for _ in range(chains)], outputs.shapes
         self.largest_call = max(1, _NUMBERS // (d + sum(map(math.prod, shapes.values()))))
         size = sum(math.prod(s) * np.dtype(outputs.dtypes[n]).itemsize for n, s in shapes.items())
-        checks.fits_in_memory(
-            chains * (tune + draws) * (size / 8 + len(STATS)),
-            f"A trace of {chains} chains with {tune + draws:,} draws",
-            "Keep fewer variables with var_names, or make fewer draws.",
-        )
+        self._floats, self.room = chains * (size / 8 + len(STATS)), draws
+        self._require_memory(tune + draws)
         self.groups: dict[bool, tuple[Arrays, Arrays]] = {
             tuning: (
-                {n: np.empty((chains, length, *s), outputs.dtypes[n]) for n, s in shapes.items()},
-                {name: np.empty((chains, length), dtype) for name, dtype in STATS.items()},
+                {n: np.zeros((chains, length, *s), outputs.dtypes[n]) for n, s in shapes.items()},
+                {name: np.zeros((chains, length), dtype) for name, dtype in STATS.items()},
             )
             for tuning, length in ((True, tune), (False, draws))
             if length
         }
         self.latest: list[dict[str, Figure]] = [{}] * chains
         self.counts = {tuning: [0] * chains for tuning in (True, False)}
+
+    def _require_memory(self, draws: int, spare: float = 0.0) -> None:
+        checks.fits_in_memory(
+            draws * self._floats * (1 + spare),
+            f"A trace of {len(self._readers)} chains with {draws:,} draws",
+            "Keep fewer variables with var_names, or make fewer draws.",
+        )
+
+    @property
+    def drawn(self) -> int:
+        """By every chain, since warm-up."""
+        return min(self.counts[False])
 
     def write(self, chain: int, tune: bool, draws: Draws) -> None:
         start, stats = self.counts[tune][chain], draws.statistics()
@@ -45,3 +58,32 @@ class Record:
                 for name, array in arrays.items():
                     array[chain, start : start + len(draws.x)] = values[name]
         self.latest[chain], self.counts[tune][chain] = stats, start + len(draws.x)
+
+    def first(self, length: int, tune: bool = False) -> tuple[Arrays, Arrays]:
+        """Views of so many draws and their statistics, which `make_room` leaves dangling."""
+        values, stats = ({n: a[:, :length] for n, a in each.items()} for each in self.groups[tune])
+        return values, stats
+
+    def fill(self, values: Mapping, stats: Mapping, length: int, tune: bool = False) -> None:
+        """Begin with earlier draws."""
+        for arrays, earlier in zip(self.groups[tune], (values, stats), strict=True):
+            for name in arrays.keys() & earlier.keys():
+                arrays[name][:, :length] = earlier[name]
+        self.counts[tune] = [length] * len(self.latest)
+
+    def make_room(self, draws: int) -> None:
+        """In place, so that no second trace is needed. It leaves half the memory to others."""
+        if draws <= self.room:
+            return
+        self._require_memory(draws, spare=1.0)
+        with ThreadPoolExecutor(1, "pymc-hug") as pool:  # where Ctrl-C cannot stop it halfway
+            arrays = [array for each in self.groups[False] for array in each.values()]
+            pool.submit(lambda: [_lengthen(array, draws) for array in arrays]).result()
+        self.room = draws
+
+
+def _lengthen(array: np.ndarray, draws: int) -> None:
+    (chains, _, *shape), size = array.shape, array[0].nbytes
+    array.resize((chains, draws, *shape), refcheck=False)
+    for chain in reversed(range(1, chains)):
+        ctypes.memmove(array[chain].ctypes.data, array.ctypes.data + chain * size, size)

@@ -1,5 +1,7 @@
 """From arrays to what `pymc.sample` would return, through PyMC's own converter."""
 
+import time
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,8 +10,10 @@ import pymc as pm
 import xarray as xr
 from pymc import Model
 
+from pymc_hug.api import convergence, groups, state, stopping
+from pymc_hug.api.drawing import Drawing
 from pymc_hug.api.record import Arrays, Record
-from pymc_hug.diagnostics.measures import Result
+from pymc_hug.diagnostics.measures import Result, label
 
 
 class _Uncopied:
@@ -71,4 +75,20 @@ def convert(
             idata[name].update(
                 {key: xr.Variable(dims, array[:, :length]) for key, array in stats.items()}
             )
+    return idata
+
+
+def finished(idata: Result, drawing: Drawing, model: Model, check: bool) -> Result:
+    """With the chains' state and the reason for stopping, after saying what there is to say."""
+    if not (drawn := drawing.record.drawn):
+        return idata
+    for name in ("posterior", "sample_stats"):
+        idata[name].attrs["stop_reason"] = drawing.reason
+    if now := drawing.state():
+        groups.add(idata, state.GROUP, now.as_dataset(idata["posterior"]["chain"].values))
+    drawing.explain(partial(label, groups.groups_of(idata)["posterior"]))
+    if check and time.perf_counter() < drawing.deadline:
+        values, stats = drawing.record.first(drawn)
+        known = drawing.stopping.worst if drawing.reason == stopping.TARGET else None
+        convergence.check(values, stats["diverging"], model, drawing.run.threads, known)
     return idata

@@ -1,27 +1,34 @@
 """`sample`: the steps' own chains, run in threads and without PyMC's loop."""
 
+import inspect
 import logging
 import os
 import time
 from collections.abc import Sequence
+from typing import Any
 
-import pymc as pm
 from pymc import Model
-from pymc.model import modelcontext
+from pymc.sampling.mcmc import sample as pymc_sample  # A user may put ours in `pymc.sample`.
 from pymc.util import RandomState
 
-from pymc_hug.api import convergence, result
+from pymc_hug.api import keywords, options, result
+from pymc_hug.api.checkpoint import Checkpoint, digest
+from pymc_hug.api.drawing import Drawing
 from pymc_hug.api.hughop import HugHop
-from pymc_hug.api.progress import progress
+from pymc_hug.api.progress import progress, silence
 from pymc_hug.api.record import Record
+from pymc_hug.api.state import State
 from pymc_hug.api.step import HugStep
+from pymc_hug.api.stopping import Stopping
 from pymc_hug.core import checks, costs
 from pymc_hug.core.threads import one_thread
 from pymc_hug.diagnostics.measures import Result
-from pymc_hug.engine.run import LONGEST_WARM_UP, Run
+from pymc_hug.engine.run import LONGEST_WARM_UP, Run, Tune
+from pymc_hug.model import initial
+from pymc_hug.model.fingerprint import fingerprint
 from pymc_hug.model.graphs import RandomGraphError
 from pymc_hug.model.initial import Initvals
-from pymc_hug.model.internals import claimant, get_random_generator
+from pymc_hug.model.internals import claimant
 
 _log = logging.getLogger("pymc")
 
@@ -30,7 +37,7 @@ def sample(
     draws: int = 1000,
     *,
     tune: int | None = None,
-    chains: int = 4,
+    chains: int | None = 4,
     cores: int | None = None,
     step: HugStep | None = None,
     model: Model | None = None,
@@ -41,6 +48,11 @@ def sample(
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
     idata_kwargs: dict[str, object] | None = None,
+    target_ess: float | None = None,
+    max_time: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    quiet: bool = False,
+    **kwargs: Any,
 ) -> Result:
     """Sample with a `HugHop` or a `ManifoldHug`, and return what `pymc.sample` would.
 
@@ -51,7 +63,14 @@ def sample(
     Parameters
     ----------
     draws : int
-        Draws to keep, in each chain.
+        Draws to keep, in each chain; with `target_ess`, the fewest.
+    target_ess : float, optional
+        Go on until every entry of the result, and the log-density, has this bulk and tail ESS and
+        an R-hat of at most 1.01, or until it is clear that more draws cannot help.
+    max_time : float, optional
+        Seconds from the start of the call, after which it returns the draws so far.
+    checkpoint : path, optional
+        A NetCDF file that the run is saved to as it goes. The same call again goes on from it.
     tune : int, optional
         Draws of warm-up. By default it ends after 270, or 505 for a thin posterior; later only
         if the chains are slow to reach the bulk.
@@ -66,33 +85,41 @@ def sample(
         By default that of the step, or of the ``with`` block.
     random_seed, initvals, var_names, progressbar : optional
         As for `pymc.sample`.
-    discard_tuned_samples, compute_convergence_checks, idata_kwargs : optional
+    discard_tuned_samples, compute_convergence_checks, idata_kwargs, quiet : optional
         As for `pymc.sample`.
+    **kwargs
+        Other keywords of `pymc.sample`. Each works, or raises an error that says what to use.
 
     Returns
     -------
     InferenceData or DataTree
-        Whichever `pymc.sample` returns in this version of PyMC.
+        Whichever `pymc.sample` returns in this version of PyMC, with the chains' state for
+        `extend`. ``posterior.attrs["stop_reason"]`` says why the run ended.
 
     Examples
     --------
     >>> with model:
     ...     idata = pymc_hug.sample(random_seed=1)
     """
-    draws, chains = checks.integer("draws", draws, 0), checks.integer("chains", chains, 1)
+    target_ess, deadline, threads = options.checked(target_ess, max_time, cores)
+    draws = checks.integer("draws", draws, 0)
+    chains = checks.integer("chains", 4 if chains is None else chains, 1)
     tune = None if tune is None else checks.integer("tune", tune, 0)
-    threads = _processors() if cores is None else checks.integer("cores", cores, 1)
-    step, model = _step_and_model(step, model)
-    options = dict(idata_kwargs or {})
-    keep_warmup = bool(options.pop("save_warmup", True)) and not discard_tuned_samples
-    if not (draws or (keep_warmup and tune != 0)):
+    extra = keywords.sorted_out(kwargs, inspect.signature(sample).parameters, step is not None)
+    model, converting = options.model_of(step, model), dict(idata_kwargs or {})
+    keep_warmup = bool(converting.pop("save_warmup", True)) and not discard_tuned_samples
+    if not (draws or target_ess or (keep_warmup and tune != 0)):
         raise ValueError("draws=0 leaves nothing to return. Draw more, or keep the tuned samples.")
-
     longest = LONGEST_WARM_UP if tune is None else tune
 
     def hand_over(reason: str) -> Result:
+        ours = {"target_ess": target_ess, "max_time": max_time, "checkpoint": checkpoint}
+        if names := [name for name, value in ours.items() if value is not None]:
+            raise ValueError(
+                f"This call needs pm.sample, because {reason}; and pm.sample has no {names[0]}."
+            )
         _log.warning(f"pymc_hug.sample is passing this model to pm.sample, because {reason}.")
-        return pm.sample(
+        return pymc_sample(
             draws,
             tune=longest,
             chains=chains,
@@ -106,70 +133,68 @@ def sample(
             discard_tuned_samples=discard_tuned_samples,
             compute_convergence_checks=compute_convergence_checks,
             idata_kwargs=idata_kwargs,
+            quiet=quiet,
+            **extra.for_pymc,
         )
 
-    if others := [v.name for v in model.value_vars if step is None or v not in step.vars]:
-        return hand_over(f"{others} need another step")
-    assert step
-    sampler, rngs = step.sampler, get_random_generator(random_seed).spawn(chains)
-    points = sampler.initial.for_chains(initvals, [rng.integers(2**30) for rng in rngs])
-    try:
-        outputs = sampler.outputs(var_names, bool(options.get("include_transformed")))
-    except RandomGraphError:
-        return hand_over("a deterministic draws random numbers")
+    with silence(quiet):
+        if not (step or all(claimant(model.values_to_rvs[v]) for v in model.continuous_value_vars)):
+            step = HugHop(model=model, **extra.for_step)
+        if others := [v.name for v in model.value_vars if step is None or v not in step.vars]:
+            return hand_over(f"{others} need another step")
+        if extra.for_pymc:
+            return hand_over(f"{' and '.join(extra.for_pymc)} needs PyMC's own loop")
+        assert step
+        sampler, rngs = step.sampler, options.streams(random_seed, chains)
+        seeds = [rng.integers(2**30) for rng in rngs]
+        points = sampler.initial.for_chains(initvals, seeds)
+        try:
+            outputs = sampler.outputs(var_names, bool(converting.get("include_transformed")))
+        except RandomGraphError:
+            return hand_over("a deterministic draws random numbers")
 
-    with one_thread():
-        started, targets = time.perf_counter(), [sampler.target(points[0])]
-        targets += [targets[0].twin() for _ in points[1:]]
+    with silence(quiet), one_thread():
+        started, target = time.perf_counter(), sampler.target(points[0])
+        about, saving = State([], sampler.density.variables, fingerprint(model)), None
+        if checkpoint is not None:
+            call = {
+                "chains": chains,
+                "tune": str(tune),
+                "step": digest([sampler.name, sampler.request, about.variables]),
+                "random_seed": None if random_seed is None else digest(list(map(int, seeds))),
+                "initvals": digest(initial.plain(initvals)),
+                "var_names": list(outputs.dtypes),
+                "discard_tuned_samples": not keep_warmup,
+            }
+            saving = Checkpoint(checkpoint, call, about.fingerprint)
         listed = initvals if isinstance(initvals, Sequence) else [initvals] * chains
         lanes = [
-            sampler.start(target, point, rng, tune != 0, costs.FREE_DRAW, given)
-            for target, point, rng, given in zip(targets, points, rngs, listed, strict=True)
+            sampler.start(target.twin(), point, rng, tune != 0, costs.FREE_DRAW, given)
+            for point, rng, given in zip(points, rngs, listed, strict=True)
         ]
-        reader = outputs.reader(sampler.density.update(points[0], lanes[0].chain.where(targets[0])))
-        record = Record(reader, sampler.density.d, chains, longest * keep_warmup, draws)
-        threads = threads if targets[0].is_native and reader.is_native else 1
+        reader = outputs.reader(sampler.density.update(points[0], lanes[0].chain.where(target)))
+        stopping = Stopping(draws, target_ess)
+        room = min(stopping.end, 1000) if max_time else stopping.end
+        record = Record(reader, sampler.density.d, chains, longest * keep_warmup, room)
+        threads = threads if target.is_native and reader.is_native else 1
+        run = Run(lanes, record.write, threads, record.largest_call)
+        run.tune = Tune() if tune is None else Tune(tune, True)
+        warm = saving and saving.restore(run, record, stopping, sampler, target)
+        drawing = Drawing(run, record, stopping, about, deadline, saving)
         try:
-            with progress(bool(progressbar), record, tune, draws) as watch:
-                run = Run(lanes, record.write, threads, record.largest_call, watch)
-                if tune is None:
-                    run.warm_up()
-                else:
-                    run.advance(tune, True)
-                run.advance(draws, False)
+            with progress(bool(progressbar) and not quiet, drawing, extra.theme):
+                if not warm:
+                    drawing.warm_up()
+                drawing.draw()
         except KeyboardInterrupt:
             if not min(record.counts[bool(keep_warmup and longest)]):
                 raise
-    seconds, tuned, drawn = time.perf_counter() - started, *map(min, record.counts.values())
-    _log.info(
-        f"Sampling {chains} chain{'s' * (chains > 1)} for {tuned:_d} tune and {drawn:_d} draw "
-        f"iterations took {seconds:.1f} seconds."
-    )
-    for lane in lanes:
-        sampler.report(lane.chain, frozen_now=True)
-    idata = result.convert(record, tuned, drawn, seconds, model, options)
-    if compute_convergence_checks and drawn:
-        values, stats = record.groups[False]
-        kept = {name: array[:, :drawn] for name, array in values.items()}
-        convergence.check(kept, stats["diverging"][:, :drawn], model)
-    return idata
-
-
-def _processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _step_and_model(step: HugStep | None, model: Model | None) -> tuple[HugStep | None, Model]:
-    """The step is None if the model has nothing for one of ours to do."""
-    if step is None:
-        model = modelcontext(model)
-        ours = [v for v in model.continuous_value_vars if not claimant(model.values_to_rvs[v])]
-        return (HugHop(model=model) if ours else None), model
-    if not isinstance(step, HugStep):
-        raise TypeError(
-            f"step must be one HugHop or ManifoldHug, not {step!r:.80}. Use pm.sample for other "
-            "steps, or for several."
+        seconds, tuned, drawn = time.perf_counter() - started, *map(min, record.counts.values())
+        _log.info(
+            f"Sampling {chains} chain{'s' * (chains > 1)} for {tuned:_d} tune and {drawn:_d} draw "
+            f"iterations took {seconds:.1f} seconds."
         )
-    if model is not None and model.root is not step.sampler.model.root:
-        raise ValueError("step was built for another model. Build one with HugHop(model=model).")
-    return step, step.sampler.model if model is None else model
+        for lane in run.lanes:
+            sampler.report(lane.chain, frozen_now=True)
+        idata = result.convert(record, tuned, drawn, seconds, model, converting)
+        return result.finished(idata, drawing, model, compute_convergence_checks and not quiet)

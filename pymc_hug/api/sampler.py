@@ -52,7 +52,7 @@ class Sampler:
         point: Point | None,
         compile_kwargs: Mapping[str, object] | None,
     ) -> None:
-        self.name, self.model, self.variables, self._request = name, model, variables, request
+        self.name, self.model, self.variables, self.request = name, model, variables, request
         self._find_constraints, self._compile_kwargs = find_constraints, compile_kwargs
         self.initial, self.archive = InitialPoints(model), Archive()
         self._outputs: dict[tuple[object, ...], Outputs] = {}
@@ -71,8 +71,8 @@ class Sampler:
 
     def _compile(self, point: Point, constraints: Sequence[Residual]) -> None:
         ours = [(variable.name, int(np.size(point[variable.name]))) for variable in self.variables]
-        arguments.require_fitting_bijector(self._request.bijector_variables, ours)
-        self._sized_request = arguments.for_size(self._request, sum(size for _, size in ours))
+        arguments.require_fitting_bijector(self.request.bijector_variables, ours)
+        self._sized_request = arguments.for_size(self.request, sum(size for _, size in ours))
         with LOCK:
             self.density = Density(
                 self.model, self.variables, constraints, point, self._compile_kwargs
@@ -84,7 +84,7 @@ class Sampler:
             self._compile(point, self._find_constraints())
         target = self.density.target(point)[0]
         if self.density.is_constrained:
-            arguments.check_constraints(self._request, self.density.d, target.n_constraints)
+            arguments.check_constraints(self.request, self.density.d, target.n_constraints)
         return target
 
     def start(
@@ -121,13 +121,15 @@ class Sampler:
             names = ", ".join(stored.changed_variables(frozen.bijector, variables))
             if self.archive.is_news(names):
                 _log.info(f"{self.name} reparameterised: [{names}]")
-        chosen = isinstance(self._request.rank, str)
+        chosen = isinstance(self.request.rank, str)
         if chosen and not frozen.projection.rank and self.archive.is_news(_BLOB):
             warnings.warn(_BLOB, stacklevel=3)
 
     def outputs(self, var_names: Sequence[str] | None, transformed: bool) -> Outputs:
         """The variables that `pymc.sample` would record."""
         model, known = self.model, [v.name for v in self.model.unobserved_RVs]
+        values = [v for v in model.value_vars if transformed and is_transformed_name(v.name)]
+        known += [v.name for v in values]
         listed = [var_names] if isinstance(var_names, str) else var_names
         names = None if listed is None else tuple(listed)
         if missing := sorted(set(names or ()) - set(known)):
@@ -141,5 +143,6 @@ class Sampler:
                 wanted = model.replace_rvs_by_values(
                     [v for v in model.unobserved_RVs if v.name in names]
                 )
+                wanted += [v for v in values if v.name in names]
             self._outputs[key] = Outputs(model, self.variables, wanted)
         return self._outputs[key]

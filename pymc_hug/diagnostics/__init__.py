@@ -1,41 +1,55 @@
 """What a run's statistics say about whether to trust it."""
 
-from pymc_hug.diagnostics.findings import judge
-from pymc_hug.diagnostics.measures import Result, mixing, read_stats, stuck_chains
+import math
+from collections.abc import Sequence
+
+from pymc_hug.diagnostics import precision
+from pymc_hug.diagnostics.findings import Entries, judge
+from pymc_hug.diagnostics.measures import Result, label, read_stats, stuck_chains
 from pymc_hug.diagnostics.report import Finding, Report
 
 __all__ = ["Finding", "Report", "diagnose"]
 
 
-def diagnose(idata: Result) -> Report:
+def diagnose(idata: Result, var_names: Sequence[str] | None = None) -> Report:
     """Check a run of `HugHop` or `ManifoldHug`, and say what to try for each problem.
 
-    `idata` is what `pymc.sample` or `pymc_hug.sample` returned, or the same read back from disk.
+    Parameters
+    ----------
+    idata
+        What `pymc.sample` or `pymc_hug.sample` returned, or the same read back from disk.
+    var_names
+        The variables to check; by default, all. The log-density and the moves are always checked.
 
     Returns
     -------
     Report
         The run's figures, and a finding for each problem.
     """
-    stats = read_stats(idata)
-    lp = stats["lp"][..., -1]
-    lp_ess, lp_rhat, _ = mixing({"lp": lp})
-    draws = {str(name): values.values for name, values in idata.posterior.data_vars.items()}
-    ess, rhat, slowest = mixing(draws)
+    stats, posterior = read_stats(idata), idata.posterior
+    every = {str(name): values.values for name, values in posterior.data_vars.items()}
+    names = every if var_names is None else [var_names] if isinstance(var_names, str) else var_names
+    if not len(names) or set(names) - set(every):
+        raise ValueError(f"var_names is {list(names)}, but the result has {list(every)}.")
+    draws = {name: every[name] for name in names}
+    lp, worst = precision.worst({"lp": stats["lp"][..., -1]}), precision.worst(draws)
+    too_short = stats["lp"].shape[1] < precision.FEWEST_DRAWS
     summary = {
         "hug_acceptance": float(stats["acceptance_rate"].mean()),
         "hop_acceptance": float(stats["hop_acceptance_rate"].mean()),
-        "lp_ess": lp_ess,
-        "lp_rhat": lp_rhat,
-        "least_ess": ess,
-        "largest_rhat": rhat,
+        "lp_ess": lp.ess,
+        "lp_rhat": math.nan if too_short else max(1.0, lp.rhat),
+        "least_ess": worst.ess,
+        "largest_rhat": math.nan if too_short else max(1.0, worst.rhat),
         "fold_rate": float(stats["fold_rate"].mean()),
         "divergences": int(stats["diverging"].any(axis=-1).sum()),
         "failed_evaluations": int(stats["n_failed"].sum()),
-        "stuck_chains": len(stuck := stuck_chains(draws)),
+        "stuck_chains": len(stuck := stuck_chains(every)),
         "capped_draws": int(stats["capped"].any(axis=-1).sum()),
     }
     for name in ("n_reparameterized", "rank"):
         if name in stats:
             summary[name] = int(stats[name].sum(axis=-1).max())
-    return Report(summary, tuple(judge(summary, stats, draws, slowest, stuck)))
+    labels = (label(posterior, *entry) for entry in (worst.slowest, worst.least_agreed))
+    entries = Entries(draws, draws.get(worst.slowest[0]), *labels)
+    return Report(summary, tuple(judge(summary, stats, entries, stuck)))

@@ -1,16 +1,21 @@
 """The rules that turn figures into findings."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import chi2
 
 from pymc_hug.core.arrays import Array
 from pymc_hug.diagnostics.measures import shyest_tail, stride
+from pymc_hug.diagnostics.precision import LARGEST_RHAT
 from pymc_hug.diagnostics.report import Finding
 
-_LARGEST_RHAT = 1.01
 _LEAST_ESS = 400
+_DRAW_MORE = (
+    f"Draw more with pymc_hug.extend(idata, target_ess={_LEAST_ESS}), which takes a result of "
+    "pymc_hug.sample"
+)
 _RESHAPE = "give the scale of a neck a prior that keeps it away from zero"
 _TAILS = (0.025, 0.01)  # shares of the draws, at each end of ℓ
 # Acceptance in a tail, over that of all, that is too low. A neck is at the highest ℓ, and hides a
@@ -28,19 +33,24 @@ _THIN_DIVERGENCES = 0.0025  # Beside a manifold, this share of draws has one by 
 _CROSSINGS = (1e-5, 30)  # expected in a run: enough to show a region, and enough to weigh it
 
 
+class Entries(NamedTuple):
+    """The variables to check, the one with the least ESS, and the labels of the worst entries."""
+
+    draws: dict[str, Array]
+    slowest_variable: Array | None
+    slowest: str
+    least_agreed: str
+
+
 def judge(
-    summary: dict[str, float],
-    stats: dict[str, Array],
-    draws: dict[str, Array],
-    slowest: str,
-    stuck: list[int],
+    summary: dict[str, float], stats: dict[str, Array], entries: Entries, stuck: list[int]
 ) -> Iterator[Finding]:
-    yield from _convergence(summary, slowest, stuck, _rhat_limit(draws))
+    yield from _convergence(summary, entries, stuck)
     yield from _moves(summary, stats)
-    yield from (necks := list(_funnel(summary, stats, draws)))
+    yield from (necks := list(_funnel(summary, stats, entries.draws)))
     if "rank" in stats:  # which version 0.1 did not record
         limit = _THIN_STRIDE_IN_NECK if necks else _THIN_STRIDE
-        yield from _thin(summary, stats, draws.get(slowest), limit)
+        yield from _thin(summary, stats, entries.slowest_variable, limit)
         yield from _rank(stats)
 
 
@@ -51,11 +61,11 @@ def _rhat_limit(draws: dict[str, Array]) -> float:
     """
     n = max(1, sum(values[0, 0].size for values in draws.values()))
     freedom = max(3, 2 * len(next(iter(draws.values()))) - 1)
-    return 1 + (_LARGEST_RHAT - 1) * chi2.isf(0.01 / n, freedom) / chi2.isf(0.01, freedom)
+    return 1 + (LARGEST_RHAT - 1) * chi2.isf(0.01 / n, freedom) / chi2.isf(0.01, freedom)
 
 
 def _convergence(
-    summary: dict[str, float], slowest: str, stuck: list[int], limit: float
+    summary: dict[str, float], entries: Entries, stuck: list[int]
 ) -> Iterator[Finding]:
     if stuck:
         yield Finding(
@@ -63,20 +73,20 @@ def _convergence(
             f"Chains {stuck} stood still for many draws in a row.",
             "Tune for longer, or lower any fixed step_size or hop_scale.",
         )
-    if summary["lp_ess"] < _LEAST_ESS or summary["lp_rhat"] > _LARGEST_RHAT:
+    if summary["lp_ess"] < _LEAST_ESS or summary["lp_rhat"] > LARGEST_RHAT:
         yield Finding(
             "lp_mixing",
             f"The log-density has ESS {summary['lp_ess']:.0f} and R-hat {summary['lp_rhat']:.3f}, "
             "so spreads and tails may be wrong even where means agree.",
-            "Tune and draw for longer, or raise n_hops.",
+            f"{_DRAW_MORE}. Or raise n_hops.",
         )
-    if summary["least_ess"] < _LEAST_ESS or summary["largest_rhat"] > limit:
+    if summary["least_ess"] < _LEAST_ESS or summary["largest_rhat"] > _rhat_limit(entries.draws):
         yield Finding(
             "convergence",
-            f"R-hat reaches {summary['largest_rhat']:.3f}, and the bulk or tail ESS of "
-            f"'{slowest}' is {summary['least_ess']:.0f}.",
-            "Tune and draw for longer. If that does not help, check that the posterior is proper "
-            "and has one mode.",
+            f"R-hat reaches {summary['largest_rhat']:.3f} for {entries.least_agreed}, and the bulk "
+            f"or tail ESS of {entries.slowest} is {summary['least_ess']:.0f}.",
+            f"{_DRAW_MORE}. If that does not help, tune for longer, and check that the posterior "
+            "is proper and has one mode.",
         )
 
 
@@ -132,7 +142,8 @@ def _rank(stats: dict[str, Array]) -> Iterator[Finding]:
             "rank",
             "The Jacobian of the constraints changes rank over a region that has mass, and the "
             f"chains could expect to cross its edge only {crossings:.2g} times.",
-            "Raise n_leaps and draw more, or sample each region apart.",
+            "Raise n_leaps, draw more with pymc_hug.extend(idata, draws=...), or sample each "
+            "region apart.",
         )
 
 

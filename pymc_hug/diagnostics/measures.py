@@ -1,10 +1,7 @@
 """The figures that are read from a trace."""
 
-import math
-import warnings
 from typing import Any, TypeAlias
 
-import arviz as az
 import numpy as np
 import xarray as xr
 from scipy.stats import rankdata
@@ -48,37 +45,17 @@ def read_stats(idata: Result) -> dict[str, Array]:
     return stats
 
 
-def real_columns(values: np.ndarray) -> Array:
-    """(chain, draw, ...) values as (chain, draw, column), with two columns for a complex entry."""
-    columns = values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
-    if np.iscomplexobj(columns):
-        columns = np.concatenate([columns.real, columns.imag], axis=2)
-    elif columns.dtype.kind in "iu":  # whose digits a float may not hold
-        columns = (columns - columns[:1, :1]).astype(np.int64)
-    return np.asarray(columns, float)
-
-
-def mixing(draws: dict[str, Array]) -> tuple[float, float, str]:
-    """The least bulk or tail ESS, the largest R-hat, and the variable with that ESS."""
-    least, largest, slowest = np.inf, 1.0, ""
-    for name, values in draws.items():
-        columns = real_columns(values)
-        columns = columns[..., np.ptp(columns, axis=(0, 1)) > 0]
-        if columns.size == 0:
-            continue
-        if columns.shape[1] < 8:
-            return 0.0, np.nan, name
-        if len(columns) == 1:  # R-hat needs two chains, so compare the halves of this one.
-            half = columns.shape[1] // 2
-            columns = np.stack([columns[0, :half], columns[0, -half:]])
-        data = xr.Dataset({"x": (("chain", "draw", "column"), columns)})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            sizes = [az.ess(data)["x"], az.ess(data, method="tail", prob=(0.05, 0.95))["x"]]
-            largest = np.nanmax(np.append(az.rhat(data)["x"], largest))
-            if (size := np.nanmin(sizes)) < least:
-                least, slowest = size, name
-    return float(least), float(largest), slowest
+def label(posterior: xr.Dataset, name: str, index: int) -> str:
+    """An entry by its coordinates, such as ``effect[county=Aitkin]``, from its flat index."""
+    if name not in posterior.data_vars or not (dims := posterior[name].dims[2:]):
+        return name
+    places = zip(dims, np.unravel_index(index, posterior[name].shape[2:]), strict=True)
+    labels = {dim: posterior[name][dim].values[place] for dim, place in places}
+    # PyMC makes up such a name for a dimension that has none.
+    parts = (
+        f"{dim}=" * (not str(dim).startswith(f"{name}_dim_")) + str(labels[dim]) for dim in dims
+    )
+    return f"{name}[{', '.join(parts)}]"
 
 
 def stride(values: Array, stats: dict[str, Array]) -> float:

@@ -33,14 +33,16 @@ class Chain:
     ----------
     complaints
         What the user should be told of this chain, until the caller takes it away.
+    divergences, still
+        The draws since tuning that diverged, and those since it last moved.
     """
 
-    def __init__(self, position: Position, warmup: Warmup) -> None:
-        self.position = position
-        self.phase: Warmup | Frozen = warmup
+    def __init__(self, position: Position, phase: Warmup | Frozen) -> None:
+        self.position, self.phase = position, phase
         self.verdict, self.complaints = Verdict(), list[str]()
-        self._owed = warmup.request.init == "auto"  # a draw of the initialiser, tuning or not
-        self._divergences = self._still = 0
+        # A draw of the initialiser, tuning or not.
+        self._owed = isinstance(phase, Warmup) and phase.request.init == "auto"
+        self.divergences = self.still = 0
         self._usable, self._moved = True, False
 
     @property
@@ -48,18 +50,18 @@ class Chain:
         """Whether adaptation must come before the next draw."""
         return isinstance(self.phase, Warmup) and self.phase.due
 
-    def _bound(self, target: Target) -> Target:
+    def bound(self, target: Target) -> Target:
         """In this chain's coordinates, and with what it follows."""
         owner = self.phase.tuning if isinstance(self.phase, Warmup) else self.phase
         return target.bind(owner.projection, owner.bijector)
 
     def where(self, target: Target) -> Array:
         """The position, in the model's coordinates."""
-        return self._bound(target).to_model(self.position.x[None], self.position.values[:1])[0][0]
+        return self.bound(target).to_model(self.position.x[None], self.position.values[:1])[0][0]
 
     def reload(self, target: Target, x: Array | None = None) -> None:
         """Evaluate afresh, because the target has changed or another step has moved us to `x`."""
-        bound, before = self._bound(target), self.position.values.tobytes()
+        bound, before = self.bound(target), self.position.values.tobytes()
         if x is not None:
             self.position.x[:] = bound.from_model(x)
         self._usable = evaluate(bound.handle, self.position.x, self.position.values)
@@ -69,8 +71,8 @@ class Chain:
         """Make up to `most` draws, and no more once adaptation `is_due`."""
         walker = Walker(target, self.position, rng)
         if not (tune or self._owed):
-            self._freeze(walker)
-        bound, before = self._bound(target), self.position.x.copy()
+            self.freeze(walker)
+        bound, before = self.bound(target), self.position.x.copy()
         block = self._block(walker, bound, most)
         x, lp = bound.to_model(block.x, block.values[:, 0])
         if isinstance(self.phase, Warmup):
@@ -78,9 +80,9 @@ class Chain:
         counts = np.zeros(len(x), int)
         if not tune:
             self._watch(before, block.x)
-            self._freeze(walker)
-            counts = self._divergences + np.cumsum(is_diverging(Info(*block.info.T)))
-            self._divergences = int(counts[-1])
+            self.freeze(walker)
+            counts = self.divergences + np.cumsum(is_diverging(Info(*block.info.T)))
+            self.divergences = int(counts[-1])
         return Draws(x, lp, block.info.copy(), block.settings, self.verdict, counts)
 
     def _block(self, walker: Walker, bound: Target, most: int) -> Block:
@@ -97,7 +99,8 @@ class Chain:
         block.info[0, Info._fields.index("diverging")] = True
         return block
 
-    def _freeze(self, walker: Walker) -> None:
+    def freeze(self, walker: Walker) -> None:
+        """End tuning, if it has not ended."""
         if not isinstance(warmup := self.phase, Warmup):
             return
         self.phase = frozen = warmup.freeze(walker)
@@ -113,7 +116,7 @@ class Chain:
         if frozen.capped:
             self.complaints.append(
                 f"sits at max_evals={warmup.request.budget + 1}, so its draws may be strongly "
-                "correlated. Raise max_evals or draw more, and read `diagnose`."
+                "correlated. Raise max_evals or extend the run, and read `diagnose`."
             )
         if warmup.modes.left_behind:
             self.complaints.append(
@@ -134,11 +137,11 @@ class Chain:
     def _watch(self, before: Array, rows: Array) -> None:
         if len(rows) > 1:
             changes = np.flatnonzero(np.diff(rows, axis=0, prepend=before[None]).any(axis=1))
-            longest = np.diff(np.r_[-1 - self._still, changes, len(rows)]) - 1
-            stuck, self._still = longest.max() >= _STUCK > self._still, int(longest[-1])
+            longest = np.diff(np.r_[-1 - self.still, changes, len(rows)]) - 1
+            stuck, self.still = longest.max() >= _STUCK > self.still, int(longest[-1])
         else:
-            self._still = self._still + 1 if rows.tobytes() == before.tobytes() else 0
-            stuck = self._still == _STUCK
+            self.still = self.still + 1 if rows.tobytes() == before.tobytes() else 0
+            stuck = self.still == _STUCK
         if stuck:
             self.complaints.append(
                 f"has not moved in {_STUCK} draws. Tune for longer, or lower any step_size or "

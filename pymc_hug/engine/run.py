@@ -1,7 +1,9 @@
 """A run of chains. How the work is cut up depends on the clock, and the draws do not."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +22,20 @@ _WORTH_THREADS = 3e-4  # seconds in a call; shorter ones would spend more on pas
 Sink = Callable[[int, bool, Draws], None]
 
 
+class Tune(NamedTuple):
+    """The draw up to which warm-up goes next, and whether it ends there."""
+
+    end: int = schedule.STOPS[0]
+    final: bool = False
+
+    @property
+    def least(self) -> int:
+        """The draws that it will take, if not more."""
+        return self.end + schedule.SETTLING * (not self.final)
+
+
 class Lane:
-    """One chain with its own target and generator, and how many draws it has made."""
+    """One chain with its own target and generator, and its draws in warm-up or since."""
 
     def __init__(self, chain: Chain, target: Target, rng: np.random.Generator) -> None:
         self.chain, self.target, self.rng, self.count = chain, target, rng, 0
@@ -40,39 +54,58 @@ class Run:
         largest_call: int = 1,
         watch: Callable[[], None] = lambda: None,
     ) -> None:
-        self.lanes, self._sink, self._watch = lanes, sink, watch
-        self._threads, self._largest_call = threads, largest_call
+        self.lanes, self.sink, self.watch, self.tune = lanes, sink, watch, Tune()
+        self.threads, self._largest_call = threads, largest_call
 
-    def advance(self, n: int, tune: bool) -> None:
-        """Make `n` more draws in each chain. `watch` is called several times a second."""
-        end = self.lanes[0].count + n
-        self._adapt()
-        while any(lane.count < end for lane in self.lanes):
-            slow = not tune or max(lane.call_time for lane in self.lanes) > _WORTH_THREADS
+    def advance(self, n: int, tune: bool, until: float = math.inf) -> bool:
+        """Bring each chain `n` draws beyond the slowest, calling `watch` several times a second.
+
+        Returns False if the clock passes `until` first. The run can then go on as if it had not.
+        """
+        lanes = self.lanes
+        end = min(lane.count for lane in lanes) + n
+        while True:
+            slow = not tune or max(lane.call_time for lane in lanes) > _WORTH_THREADS
             take_turns(
-                lambda index: self._slice(index, tune, end),
-                len(self.lanes),
-                self._threads if slow else 1,
-                self._watch,
+                lambda index: self._slice(index, tune, end, until),
+                len(lanes),
+                self.threads if slow else 1,
+                self.watch,
                 _SLICE,
             )
+            if time.perf_counter() > until:
+                return not any(lane.count < end or lane.chain.is_due for lane in lanes)
             self._adapt()
+            if all(lane.count >= end for lane in lanes):
+                return True
 
-    def warm_up(self) -> None:
-        """Tune until most chains have had a window that is long enough for their kind."""
-        for end in schedule.STOPS:
-            self.advance(end - self.lanes[0].count, True)
+    def warm_up(self, until: float = math.inf) -> bool:
+        """Unless `tune` is final, go on until most chains have had a window that is long enough."""
+        while self.advance(self.tune.end - min(lane.count for lane in self.lanes), True, until):
+            if self.tune.final:
+                return True
             phases = [lane.chain.phase for lane in self.lanes]
-            if 2 * sum(isinstance(each, Warmup) and each.settled for each in phases) > len(phases):
-                break
-        self.advance(schedule.SETTLING, True)
+            settled = sum(isinstance(each, Warmup) and each.settled for each in phases)
+            later = [end for end in schedule.STOPS if end > self.tune.end]
+            more = later and 2 * settled <= len(phases)
+            self.tune = Tune(later[0]) if more else Tune(self.tune.least, True)
+        return False
 
-    def _slice(self, index: int, tune: bool, end: int) -> bool:
+    def end_warm_up(self) -> None:
+        """Wherever each chain has got to. Draws are counted afresh."""
+        self._release()
+        for lane in self.lanes:
+            if lane.count:
+                with lane.target.guard():
+                    lane.chain.freeze(Walker(lane.target, lane.chain.position, lane.rng))
+            lane.count = 0
+
+    def _slice(self, index: int, tune: bool, end: int, until: float) -> bool:
         """Run one chain for a while, and say whether it can go on."""
-        lane, stop = self.lanes[index], time.perf_counter() + _SLICE
+        lane, stop = self.lanes[index], min(time.perf_counter() + _SLICE, until)
         while lane.count < end and not lane.chain.is_due:
             if (start := time.perf_counter()) > stop:
-                return True
+                return start < until
             most = max(1, min(end - lane.count, int(_SLICE / lane.draw_time), self._largest_call))
             with lane.target.guard():
                 draws = lane.chain.advance(lane.target, lane.rng, tune, most)
@@ -81,7 +114,7 @@ class Run:
             if lane.chain.is_due:
                 lane.held = draws
             else:
-                self._sink(index, tune, draws.charged(lane.target.counters))
+                self.sink(index, tune, draws.charged(lane.target.counters))
         return False
 
     def _adapt(self) -> None:
@@ -90,7 +123,10 @@ class Run:
             walkers = [Walker(lane.target, lane.chain.position, lane.rng) for lane in due]
             with due[0].target.guard():
                 cross_chain.adapt(warmups, walkers)
+        self._release()
+
+    def _release(self) -> None:
         for index, lane in enumerate(self.lanes):
             if draws := lane.held:
                 lane.held = None
-                self._sink(index, True, draws.charged(lane.target.counters))
+                self.sink(index, True, draws.charged(lane.target.counters))

@@ -76,7 +76,7 @@ def _harmless(
     if isinstance(op, ops.MatrixInverse):  # A singular solve gives NaN.
         return [pt.linalg.solve(first, pt.eye(first.shape[-1], dtype=first.dtype), b_ndim=2)]
     if isinstance(op, ops.NEED_FINITE_INPUT):
-        checks.append(pt.isfinite(first).all())
+        checks.append((abs(first) < np.inf).all())
         finite = first.type.filter_variable(pt.switch(checks[-1], first, 0))
         return node.clone_with_new_inputs([finite, *arguments[1:]]).outputs
     if not (varying := [(place, axis) for place, axis in indexed_axes(node) if moves[place]]):

@@ -6,6 +6,7 @@ import numpy as np
 from pymc import Model
 from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per_chain
 from pymc.util import get_untransformed_name, is_transformed_name
+from pytensor.graph.basic import Variable
 
 from pymc_hug.model.internals import LOCK
 
@@ -58,3 +59,15 @@ class InitialPoints:
             ):
                 names.add(name)
         return names
+
+
+def plain(initvals: Initvals) -> object:
+    """With names and arrays alone, to the digits that every processor agrees on."""
+    if not isinstance(initvals, Mapping):
+        return initvals and list(map(plain, initvals))
+    return {
+        getattr(key, "name", key): str(value)
+        if isinstance(value, str | Variable | None)
+        else np.asarray(value, np.float32)
+        for key, value in initvals.items()
+    }

@@ -77,7 +77,14 @@ class Structure:
 
     def covered(self) -> Mask:
         """Those `above` do not count, since part of their law is fitted and not read."""
-        return np.isin(1 + np.arange(self.scales.size), self._atom[self._feature != ONE])
+        moving, found = self._atom > 0, np.zeros(self._keys.size, bool)
+        scaled = moving & (self._feature != ONE)
+        for left, right, _ in self._pieces:
+            a, b = abs(left), abs(left if right is None else right)
+            # A scale in a term that is linear in a coordinate sets its mean alone.
+            rows = (a @ moving > 0) & (b @ moving > 0) & ((a + b) @ scaled > 0)
+            found |= rows @ (a + b) > 0
+        return np.isin(1 + np.arange(self.scales.size), self._atom[found])
 
     def _matrix(self, form: Form) -> sparse.csr_array:
         column = np.searchsorted(self._keys, (form.atom << 32) + form.feature)

@@ -31,9 +31,10 @@ def outline(idata):
         group: (
             {name: (v.dims, v.shape, v.dtype) for name, v in idata[group].data_vars.items()},
             {name: v.values.tolist() for name, v in idata[group].coords.items()},
-            set(idata[group].attrs),
+            set(idata[group].attrs) - {"stop_reason"},
         )
         for group in groups
+        if group != "hug_state"
     }
 
 

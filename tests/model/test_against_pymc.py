@@ -22,6 +22,11 @@ def pair():
     return {"init_dist": pm.MvNormal.dist(np.zeros(3), SPD), "shape": (3, 3)}
 
 
+def modest(nu):
+    """Far beyond this, PyMC's gradient is the rounding error of two digammas."""
+    return nu / (1 + nu / 1e6)
+
+
 # The arguments of each, from a real parameter m and positive ones s and t.
 CONTINUOUS = {
     "AR": lambda m, s, t: {"rho": pt.stack([m, 0.2]), "sigma": s} | START,
@@ -89,7 +94,9 @@ CONTINUOUS = {
     "MvGaussianRandomWalk": lambda m, s, t: {"mu": m + np.zeros(3), "cov": s * SPD} | pair(),
     "MvNormal": lambda m, s, t: {"mu": m + np.zeros(3), "cov": s * SPD + t * np.eye(3)},
     "MvStudentT": lambda m, s, t: {"nu": t, "mu": m + np.zeros(3), "scale": s * SPD},
-    "MvStudentTRandomWalk": lambda m, s, t: {"nu": t, "mu": np.zeros(3), "scale": s * SPD} | pair(),
+    "MvStudentTRandomWalk": lambda m, s, t: (
+        {"nu": modest(t), "mu": np.zeros(3), "scale": s * SPD} | pair()
+    ),
     "Normal": lambda m, s, t: {"mu": m, "sigma": s},
     "NormalMixture": lambda m, s, t: {"w": [0.3, 0.7], "mu": pt.stack([m, t]), "sigma": s},
     "Pareto": lambda m, s, t: {"alpha": s, "m": t},

@@ -36,7 +36,8 @@ def describe(parameter):
 def test_every_call_that_worked_still_does(name):
     found = reduce(getattr, name.split("."), pymc_hug)
     function = found.__init__ if found in (pymc_hug.HugHop, pymc_hug.ManifoldHug) else found
-    now = [describe(p) for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    parameters = inspect.signature(function).parameters.values()
+    now = [describe(p) for p in parameters if p.name != "self" and p.kind != p.VAR_KEYWORD]
     then = [CORRECTED.get((name, word), word) for word in SIGNATURES[name].split()]
     positional = [word for word in then if word[0] != "*"]
     assert now[: len(positional)] == positional

@@ -1,0 +1,215 @@
+"""`extend`: more draws on the chains of an earlier result."""
+
+import logging
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc import Model
+from pymc.util import RandomState
+
+from pymc_hug.api import options, result, state
+from pymc_hug.api.drawing import Drawing
+from pymc_hug.api.groups import Groups, groups_of, joined
+from pymc_hug.api.hughop import HugHop
+from pymc_hug.api.manifold_hug import ManifoldHug
+from pymc_hug.api.progress import progress, silence
+from pymc_hug.api.record import Record
+from pymc_hug.api.state import State
+from pymc_hug.api.step import HugStep
+from pymc_hug.api.stopping import Stopping
+from pymc_hug.core import checks
+from pymc_hug.core.threads import one_thread
+from pymc_hug.diagnostics.measures import Result
+from pymc_hug.engine.run import Run
+from pymc_hug.model.fingerprint import fingerprint
+
+_log = logging.getLogger("pymc")
+_REFUSAL = "This result is of another model or other data, so it cannot be extended"
+_KEPT = ("warmup_", "prior", "sample_stats_prior", "unconstrained_prior")  # with draws of their own
+_TRACE = ("posterior", "sample_stats")
+
+
+def extend(
+    idata: Result,
+    draws: int | None = None,
+    *,
+    target_ess: float | None = None,
+    max_time: float | None = None,
+    model: Model | None = None,
+    step: HugStep | None = None,
+    cores: int | None = None,
+    random_seed: RandomState = None,
+    progressbar: bool | str = True,
+    quiet: bool = False,
+    compute_convergence_checks: bool = True,
+) -> Result:
+    """Draw more on the chains of a result of `sample`, with no new warm-up.
+
+    On one machine, the draws are those that a longer run would have made. The model and its data
+    must be as they were, though they may have been built again in another process.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `sample` or `extend` returned, or the same read back from disk. It is not changed.
+    draws : int, optional
+        Draws to add to each chain; with `target_ess`, the fewest. Given neither, it draws until
+        `max_time`, or without that, doubles the draws.
+    target_ess, max_time : float, optional
+        As for `sample`. The earlier draws count towards the target.
+    model : Model, optional
+        By default that of the step, or of the ``with`` block.
+    step : HugHop or ManifoldHug, optional
+        It saves linking the model again, and supplies any `constraints` that the run followed.
+        Its settings are not used.
+    random_seed : optional
+        Gives the chains new random streams, so that copies of one result go different ways.
+    cores, progressbar, quiet, compute_convergence_checks : optional
+        As for `sample`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The earlier draws and then the new ones, with any log-likelihood. Other groups that were
+        made from the draws, such as predictions, are dropped.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pymc_hug.extend(idata, target_ess=2000)
+    """
+    started = time.perf_counter()
+    target_ess, deadline, threads = options.checked(target_ess, max_time, cores)
+    groups = groups_of(idata)
+    saved, old = _state(groups), groups["posterior"].sizes["draw"]
+    if draws is None:
+        draws = 0 if target_ess else options.ENDLESS if max_time else old
+    stopping = Stopping(old + checks.integer("draws", draws, 0), target_ess)
+    model = options.model_of(step, model)
+    state.require_same(saved.fingerprint, now := fingerprint(model), _REFUSAL)
+    with silence(quiet), one_thread():
+        sampler = (step or _step_for(saved, model)).sampler
+        target = sampler.target(point := sampler.initial.default())
+        lanes = saved.lanes(sampler, target, _REFUSAL)
+        known = [v.name for v in (*model.unobserved_RVs, *model.value_vars)]
+        outputs = sampler.outputs([n for n in groups["posterior"].data_vars if n in known], True)
+        reader = outputs.reader(sampler.density.update(point, lanes[0].chain.where(target)))
+        values, stats = (_arrays(groups[name]) for name in _TRACE)
+        saved.check_draws(lanes, reader, values | {"": stats["lp"]})
+        record = Record(reader, sampler.density.d, len(lanes), 0, old if max_time else stopping.end)
+        record.fill(values, stats, old)
+        threads = threads if target.is_native and reader.is_native else 1
+        saved.catch_up(lanes, threads, record.largest_call)
+        if random_seed is not None:
+            for lane, rng in zip(lanes, options.streams(random_seed, len(lanes)), strict=True):
+                lane.rng = rng
+        run = Run(lanes, record.write, threads, record.largest_call)
+        drawing = Drawing(run, record, stopping, saved._replace(fingerprint=now), deadline)
+        with suppress(KeyboardInterrupt), progress(bool(progressbar) and not quiet, drawing):
+            drawing.draw()
+        for lane in lanes:
+            sampler.report(lane.chain, frozen_now=True)
+        seconds = time.perf_counter() - started
+        _log.info(f"Adding {record.drawn - old:_d} draws to each chain took {seconds:.1f} seconds.")
+        longer = joined(_longer(groups, record, seconds, model))
+        return result.finished(longer, drawing, model, compute_convergence_checks and not quiet)
+
+
+def _state(groups: Groups) -> State:
+    if not groups.keys() >= {state.GROUP, *_TRACE} or "lp" not in groups["sample_stats"]:
+        raise ValueError(
+            f"This result holds no state to go on from: it needs the groups {state.GROUP}, "
+            "posterior and sample_stats, which pymc_hug.sample writes since version 0.3. Run "
+            "pymc_hug.sample(target_ess=...) instead; pm.sample keeps no state."
+        )
+    sizes = [groups[name].sizes for name in (*_TRACE, state.GROUP)]
+    chains, draws = (
+        {each.get(dim, 0) for each in sizes[:n]} for dim, n in (("chain", 3), ("draw", 2))
+    )
+    if len(chains) > 1 or len(draws) > 1 or 0 in chains | draws:
+        raise ValueError(
+            f"posterior, sample_stats and {state.GROUP} must have the same chains, and the first "
+            "two the same draws. Select from the whole result, as in idata.sel(chain=[0, 1])."
+        )
+    return State.read(_arrays(groups[state.GROUP]), groups[state.GROUP].attrs)
+
+
+def _arrays(group: xr.Dataset) -> dict[str, np.ndarray]:
+    group = group.transpose("chain", "draw", ..., missing_dims="ignore")
+    return {str(name): variable.values for name, variable in group.data_vars.items()}
+
+
+def _step_for(saved: State, model: Model) -> HugStep:
+    names = {variable.name: variable for variable in model.value_vars}
+    if missing := [name for name, _ in saved.variables if name not in names]:
+        raise ValueError(f"{_REFUSAL}: the model has no {missing}.")
+    variables = [names[name] for name, _ in saved.variables]
+    try:
+        return (ManifoldHug if saved.is_thin else HugHop)(variables, model=model)
+    except ValueError as error:
+        if not saved.is_thin:
+            raise
+        raise ValueError(
+            "The chains followed constraints that the model does not show. Pass the same ones, "
+            "with step=ManifoldHug(constraints=...)."
+        ) from error
+
+
+def _longer(groups: Groups, record: Record, seconds: float, model: Model) -> Groups:
+    labels, made = groups["posterior"]["draw"].values, dict[str, xr.Dataset]()
+    labels = np.append(labels, labels[-1] + 1 + np.arange(record.drawn - labels.size))
+    for name, arrays in zip(_TRACE, record.first(record.drawn), strict=True):
+        made[name] = _with_draws(groups[name], arrays, labels)
+        if "sampling_time" in made[name].attrs:
+            made[name].attrs["sampling_time"] += seconds
+    if "log_likelihood" in groups:
+        made |= _log_likelihood(groups["log_likelihood"], made["posterior"], model)
+    longer, dropped = {}, list[str]()
+    for name, group in groups.items():
+        if name in made:
+            longer[name] = made[name]
+            dropped += [f"{name}.{each}" for each in group.data_vars if each not in made[name]]
+        elif "draw" in group.dims and not name.startswith(_KEPT):
+            dropped.append(name)
+        elif name != state.GROUP:
+            longer[name] = group.copy(deep=True)
+    if dropped:
+        _log.warning(f"extend dropped {', '.join(dropped)}, which would lack the new draws.")
+    return longer
+
+
+def _with_draws(
+    group: xr.Dataset, arrays: Mapping[str, np.ndarray], labels: np.ndarray
+) -> xr.Dataset:
+    """`group` with other draws, and only those of its variables that have any."""
+    group = group.transpose("chain", "draw", ...)
+    variables = {
+        name: xr.Variable(old.dims, arrays[str(name)], dict(old.attrs))
+        for name, old in group.data_vars.items()
+        if name in arrays
+    }
+    coords = group.drop_vars(list(group.data_vars)).drop_dims("draw", errors="ignore").coords
+    return xr.Dataset(variables, coords, dict(group.attrs)).assign_coords(draw=labels)
+
+
+def _log_likelihood(old: xr.Dataset, posterior: xr.Dataset, model: Model) -> Groups:
+    """Nothing, unless the model gives the last of the old draws what it has."""
+    observed, n = {rv.name for rv in model.observed_RVs}, old.sizes["draw"]
+    names = [name for name in old.data_vars if name in observed]
+    if not names or any(rv.name not in posterior for rv in model.free_RVs):
+        return {}
+    if not np.array_equal(old["draw"], posterior["draw"][:n]):
+        return {}
+    recent = joined({"posterior": posterior.isel(draw=slice(n - 1, None))})
+    how = {"extend_inferencedata": False, "progressbar": False}
+    new = _arrays(pm.compute_log_likelihood(recent, var_names=names, model=model, **how))
+    arrays = {
+        name: np.concatenate([earlier, new[name][:, 1:]], axis=1)
+        for name, earlier in _arrays(old[names]).items()
+        if state.agree(new[name][:, 0], earlier[:, -1])
+    }
+    return {"log_likelihood": _with_draws(old, arrays, posterior["draw"].values)} if arrays else {}

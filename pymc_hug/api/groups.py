@@ -1,0 +1,31 @@
+"""A result's groups, in whichever container this version of ArviZ uses."""
+
+from collections.abc import Mapping
+
+import arviz as az
+import xarray as xr
+
+from pymc_hug.diagnostics.measures import Result
+from pymc_hug.model.internals import thread_filter
+
+Groups = dict[str, xr.Dataset]
+
+
+def groups_of(idata: Result) -> Groups:
+    if hasattr(idata, "children"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    if isinstance(idata, Mapping) and callable(getattr(idata, "groups", None)):
+        return dict(idata)
+    raise TypeError(f"idata must be all that sampling returned, not {idata!r:.80}.")
+
+
+def joined(groups: Groups) -> Result:
+    return az.InferenceData(**groups) if az.__version__ < "1" else xr.DataTree.from_dict(groups)
+
+
+def add(idata: Result, name: str, group: xr.Dataset) -> None:
+    if hasattr(idata, "children"):
+        idata[name] = group
+    else:
+        with thread_filter("ignore", "The group"):  # which is not in ArviZ's schema
+            idata.add_groups({name: group})

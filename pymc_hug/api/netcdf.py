@@ -1,0 +1,123 @@
+"""A NetCDF file that is replaced whole or not at all, and that shows any damage."""
+
+import io
+import os
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+_MARK = "a checkpoint of pymc-hug"
+_SEAL = _MARK.encode()  # HDF5 ignores what follows its data: this, and a CRC of all before it
+_CRC, _BLOCK = 4, 2**20  # bytes
+
+
+class Group(NamedTuple):
+    """The arrays' first axes are the `dims`."""
+
+    arrays: Mapping[str, np.ndarray]
+    dims: tuple[str, ...] = ()
+    attrs: Mapping[str, Any] = {}
+
+
+class _File(io.FileIO):
+    """Keeps the first error for later, since HDF5 cannot close a file once a write has failed."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = rest = memoryview(data).cast("B")
+        try:
+            while rest.nbytes and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return view.nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+def write(path: Path, groups: Mapping[str, Group]) -> None:
+    import h5netcdf  # which would slow every import of this package
+
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with _File(partial, "w+") as file:
+            try:
+                with h5netcdf.File(file, "w") as root:
+                    root.attrs["title"] = _MARK
+                    for name, group in groups.items():
+                        _write_group(root.create_group(name), group)
+                crc = _crc(file, file.seek(0, os.SEEK_END))
+                file.write(_SEAL + crc)
+            finally:
+                if file.error:
+                    raise file.error
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _write_group(target: Any, group: Group) -> None:
+    target.attrs.update(group.attrs)
+    for name, array in group.arrays.items():
+        attrs, name = {"dtype": "bool"} if array.dtype == bool else {}, name.replace("/", "%2F")
+        if np.iscomplexobj(array):
+            array, attrs = np.stack([array.real, array.imag], axis=-1), {"parts": "real, imaginary"}
+        dims = [*group.dims, *(f"{name}_dim_{i}" for i in range(array.ndim - len(group.dims)))]
+        for dim, size in zip(dims, array.shape, strict=True):
+            if dim not in target.dimensions:
+                target.dimensions[dim] = size
+                if dim in group.dims:
+                    target.create_variable(dim, (dim,), data=np.arange(size))
+        array = array.view(np.int8) if array.dtype == bool else array
+        variable = target.create_variable(name, dims, array.dtype)
+        variable.attrs.update(attrs)
+        if array.flags.c_contiguous:
+            variable[...] = array
+        else:  # The whole would be copied.
+            for index, row in enumerate(array):
+                variable[index] = row
+
+
+def read(path: Path) -> dict[str, Group]:
+    """Unless the file is ours and whole, raises ValueError with the rest of a sentence about it."""
+    import h5netcdf
+
+    with path.open("rb") as file:
+        ours, size = _SEAL in file.read(_BLOCK), file.seek(0, os.SEEK_END) - len(_SEAL) - _CRC
+        file.seek(max(size, 0))
+        end = file.read()
+        if size < 0 or end != _SEAL + _crc(file, size):
+            damaged = ours or _SEAL in end
+            raise ValueError("is damaged" if damaged else "is not a checkpoint of pymc-hug")
+        with h5netcdf.File(file, "r") as root:
+            return {name: _read_group(group) for name, group in root.groups.items()}
+
+
+def _read_group(source: Any) -> Group:
+    arrays = {}
+    for name, variable in source.variables.items():
+        if name not in source.dimensions:
+            array = variable[...]
+            if "parts" in variable.attrs:
+                array = array.view(np.result_type(array, 1j))[..., 0]
+            arrays[name.replace("%2F", "/")] = array
+    return Group(arrays, (), dict(source.attrs))
+
+
+def _crc(file: BinaryIO, size: int) -> bytes:
+    crc = file.seek(0)
+    for start in range(0, size, _BLOCK):
+        crc = zlib.crc32(file.read(min(_BLOCK, size - start)), crc)
+    return crc.to_bytes(_CRC, "little")

@@ -1,0 +1,134 @@
+"""The group of a result that holds its chains' state, and the checks before they go on."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_hug.api.sampler import Sampler
+from pymc_hug.engine import bookmark
+from pymc_hug.engine.bookmark import Bookmark
+from pymc_hug.engine.run import Lane, Run
+from pymc_hug.model.fingerprint import Fingerprint, differences
+from pymc_hug.model.outputs import OutputReader
+from pymc_hug.model.target import ModelTarget
+
+GROUP, FORMAT = "hug_state", 3
+_ROUNDING = 1e-6  # the most that another processor changes a result by, as a share of it
+
+
+class State(NamedTuple):
+    """`variables` has the name and size of each, in the order of the flat vector."""
+
+    bookmarks: Sequence[Bookmark]
+    variables: list[tuple[str, int]]
+    fingerprint: Fingerprint
+
+    @property
+    def is_thin(self) -> bool:
+        return any(each.frozen.projection.rank for each in self.bookmarks)
+
+    def as_dataset(self, chains: Sequence[object]) -> xr.Dataset:
+        """Short rows end in NaN, as they would if xarray had joined the chains."""
+        vectors, arrays = bookmark.as_vectors(self.bookmarks), {}
+        for name in bookmark.PARTS:
+            rows = [each[name] for each in vectors]
+            if all(row is rows[0] for row in rows):
+                arrays[name] = np.broadcast_to(rows[0], (len(rows), rows[0].size))
+                continue
+            arrays[name] = np.full((len(rows), max(map(len, rows))), np.nan)
+            for padded, row in zip(arrays[name], rows, strict=True):
+                padded[: row.size] = row
+        model = json.dumps({"variables": self.variables, "fingerprint": self.fingerprint})
+        return xr.Dataset(
+            {name: (("chain", f"{name}_entry"), array) for name, array in arrays.items()},
+            {"chain": chains} | {f"{n}_entry": np.arange(a.shape[1]) for n, a in arrays.items()},
+            {"format": FORMAT, "model": model},
+        )
+
+    @staticmethod
+    def read(arrays: Mapping[str, np.ndarray], attrs: Mapping) -> "State":
+        if int(attrs.get("format", FORMAT)) > FORMAT:
+            raise ValueError("A later version of pymc-hug made this result. Upgrade to extend it.")
+        whole = set(bookmark.PARTS) <= set(arrays) and "model" in attrs
+        bookmarks = [
+            bookmark.from_vectors({n: _unpadded(arrays[n][chain]) for n in bookmark.PARTS})
+            for chain in range(len(arrays["checksum"]) if whole else 0)
+        ]
+        if not (bookmarks and all(bookmarks)):
+            raise ValueError(
+                f"The group {GROUP} is not as it was written. Save it whole, with its attributes, "
+                "and with no loss of precision."
+            )
+        model = json.loads(attrs["model"])
+        variables = [(name, size) for name, size in model["variables"]]
+        return State(list(filter(None, bookmarks)), variables, model["fingerprint"])
+
+    def lanes(self, sampler: Sampler, target: ModelTarget, refusal: str) -> list[Lane]:
+        """At their bookmarks, if the density is as it was at each. `refusal` begins an error."""
+        if (ours := sampler.density.variables) != self.variables:
+            raise ValueError(f"{refusal}: its variables were {self.variables}, and are {ours}.")
+        lanes = [each.lane(target.twin()) for each in self.bookmarks]
+        for lane, (frozen, _, position, *_) in zip(lanes, self.bookmarks, strict=True):
+            bound, seeds = lane.target.bind(bijector=frozen.bijector), frozen.projection.seeds
+            with lane.target.guard():
+                now = bound.evaluate(position.x)
+                if not agree(now, position.values[: 1 + position.x.size]):
+                    raise ValueError(
+                        f"{refusal}: where a chain stands, the log-density or its gradient has "
+                        f"changed. The first was {position.values[0]:.10g}, and is {now[0]:.10g}."
+                    )
+                if frozen.projection.rank and not (
+                    seeds.shape[1] == target.n_constraints
+                    and agree(lane.chain.bound(lane.target).evaluate(position.x), position.values)
+                ):
+                    raise ValueError(
+                        f"{refusal}: the chains followed other constraints. Pass the same ones, "
+                        "with step=ManifoldHug(constraints=...)."
+                    )
+            lane.target.counters[:] = 0
+        return lanes
+
+    def check_draws(
+        self, lanes: Sequence[Lane], reader: OutputReader, draws: Mapping[str, np.ndarray]
+    ) -> None:
+        """Whether the chains are where `draws` end. These have the log-density under no name."""
+        for chain, (lane, each) in enumerate(zip(lanes, self.bookmarks, strict=True)):
+            position, bound = lane.chain.position, lane.chain.bound(lane.target)
+            x, lp = bound.to_model(position.x[None], position.values[:1])
+            for name, value in ({"": lp} | reader(x)).items():
+                last = draws[name][chain, -1 - each.behind :][:1]
+                if last.shape != value.shape or not agree(value.astype(last.dtype), last):
+                    raise ValueError(
+                        f"The last draw of '{name}' is not what the model gives where the chain "
+                        "stands. Its definition or its draws have changed: drop it, or pass the "
+                        "result and the model as they were."
+                        if name
+                        else "The draws do not end where the chains stand. Pass the result before "
+                        "it is thinned or cut at the end."
+                    )
+
+    def catch_up(self, lanes: Sequence[Lane], threads: int, largest_call: int) -> None:
+        """Repeat the draws that followed the bookmarks."""
+        most = max(each.behind for each in self.bookmarks)
+        for lane, each in zip(lanes, self.bookmarks, strict=True):
+            lane.count = most - each.behind
+        Run(lanes, lambda chain, tune, draws: None, threads, largest_call).advance(most, False)
+
+
+def require_same(then: Fingerprint, now: Fingerprint, refusal: str) -> None:
+    if found := list(differences(then, now)):
+        raise ValueError(f"{refusal}: {'; '.join(found)}.")
+
+
+def _unpadded(row: np.ndarray) -> np.ndarray:
+    return row[: np.flatnonzero(~np.isnan(row)).max(initial=-1) + 1]
+
+
+def agree(now: np.ndarray, then: np.ndarray) -> bool:
+    """But for rounding."""
+    if now.shape != then.shape or then.dtype.kind not in "fc":
+        return np.array_equal(now, then)
+    return np.allclose(now, then, _ROUNDING, _ROUNDING, equal_nan=True)
