@@ -9,12 +9,12 @@ from scipy import stats
 
 from benchmarks import scores
 from pymc_hug import HugHop
+from tests.families import gamma_poisson
 from tests.models import (
     Case,
     cauchy,
     centred_schools,
     funnel,
-    gamma_poisson,
     improper,
     mixture,
     still_walk,

@@ -51,19 +51,6 @@ def still_walk(steps: int = 50) -> Case:
     )
 
 
-def gamma_poisson() -> Case:
-    """Counts that are hardly overdispersed: a neck that no map from the graph covers."""
-    counts = np.random.default_rng(0).poisson(3, 12)
-    with pm.Model() as model:
-        shape = pm.HalfNormal("x") ** -2
-        pm.Poisson("y", pm.Gamma("rate", shape, shape / 3, shape=12), observed=counts)
-    grid = np.linspace(1e-4, 5, 5001)
-    size = grid[:, None] ** -2
-    density = stats.nbinom.pmf(counts, size, size / (size + 3)).prod(axis=1) * stats.norm.pdf(grid)
-    mass = integrate.cumulative_trapezoid(density, initial=0)
-    return model, lambda x: np.interp(x, grid, mass / mass[-1])
-
-
 def cauchy(size: int = 1) -> Case:
     with pm.Model() as model:
         pm.Cauchy("x", 0, 1, shape=size)

@@ -57,6 +57,10 @@ FAMILIES = {
     "Weibull": (True, lambda m, s: {"alpha": 1.5, "beta": s()}),
     "Beta": (True, lambda m, s: {"alpha": 0.5 + s(), "beta": 0.5 + s()}),
     "TruncatedNormal": (True, lambda m, s: {"mu": pt.tanh(m()), "sigma": 0.2 + s(), "lower": 0}),
+    "Gamma by moments": (True, lambda m, s: {"mu": 2, "sigma": pt.minimum(s(), 3)}),
+    "InverseGamma by moments": (True, lambda m, s: {"mu": 0.2 + s(), "sigma": s()}),
+    "Beta by size": (True, lambda m, s: {"mu": 0.5 + 0.3 * pt.tanh(m()), "nu": 3 + s() ** -2}),
+    "Dirichlet": (True, lambda m, s: {"a": 0.7 + s() ** -2}),
 }
 NAMES = [*FAMILIES, *["Normal"] * 4, "HalfNormal"]
 
@@ -83,14 +87,16 @@ def random_model(seed, batch=()):
         count = rng.integers(2, 6)
         for index in range(count):
             family, vector = pick(NAMES), rng.random() < index / (count - 0.5)
-            positive, arguments = FAMILIES[family]
+            (positive, arguments), vector = FAMILIES[family], vector or family == "Dirichlet"
             used.clear()
             given = arguments(
                 lambda v=vector: parameter([0, 1, -3], (LOCATIONS, LOCATIONS), v),
                 lambda v=vector: parameter([0.3, 1, 2], (SCALES_OF_REAL, SCALES_OF_POSITIVE), v),
             )
             shape = (*batch, length) if vector else batch
-            variable = getattr(pm, family)(f"v{index}", **given, shape=shape)
+            if family == "Dirichlet":
+                given["a"] = given["a"] * np.ones(length)
+            variable = getattr(pm, family.split()[0])(f"v{index}", **given, shape=shape)
             parents.append((variable, positive, vector))
             lines.append(f"v{index}{[length] if vector else ''} ~ {family}{tuple(used)}")
     return model, lines

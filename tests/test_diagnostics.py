@@ -13,7 +13,7 @@ from pymc_hug import HugHop, diagnose
 from pymc_hug.diagnostics.measures import shyest_tail
 from pymc_hug.diagnostics.precision import precision
 from pymc_hug.plots import plot_diagnostics
-from tests import models
+from tests import families, models
 from tests.helpers import assert_moments, sample, sample_in_threads, statistic
 from tests.oracle import judge
 
@@ -147,7 +147,7 @@ def test_one_chain(healthy, chains, draws, ok):
     ("case", "options", "finding"),
     [
         (models.centred_schools, {"reparameterize": "none"}, "funnel"),
-        (models.gamma_poisson, {}, None),
+        (families.gamma_poisson, {"reparameterize": "none"}, None),
         (models.cauchy, {}, None),
         (models.mixture, {}, "other_mode"),
         (models.improper, {}, "convergence"),

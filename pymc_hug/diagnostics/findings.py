@@ -114,7 +114,7 @@ def _funnel(
             "funnel",
             f"{rates.mean():.0%} of Hugs are accepted overall, but {' and '.join(sides)}. The "
             "chains probably miss part of the posterior there.",
-            "Write a hierarchy with Normal, LogNormal or StudentT effects, which are "
+            "Write a hierarchy with Normal, StudentT, Gamma, Beta or Dirichlet effects, which are "
             f"reparameterised exactly, or {_RESHAPE}.",
         )
 

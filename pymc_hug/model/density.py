@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_hug.core.arrays import Array
+from pymc_hug.core.target import Hierarchy
 from pymc_hug.kernels import layout
 from pymc_hug.model import graphs, internals, ops
 from pymc_hug.model.background import Background
@@ -22,7 +23,7 @@ from pymc_hug.model.initial import Point
 from pymc_hug.model.precision import in_double, is_single
 from pymc_hug.model.priors import Priors
 from pymc_hug.model.target import ModelTarget
-from pymc_hug.reparam.structure import Structure
+from pymc_hug.model.terms import log_density
 from pymc_hug.runtime.program import Instance
 
 _RANDOM = (
@@ -71,13 +72,15 @@ class Density:
     ) -> None:
         model, jacobian = self._model, None
         joined = [pt.concatenate([each.vector for each in constraints])] if constraints else []
-        lp, *joined = graphs.stabilise([model.logp(), *joined])
+        parts, joined = log_density(model, variables, joined)
+        lp = parts.total
         self.bounded_time = all(ops.is_builtin(n.op) for n in toposort(graphs.inlined([lp])))
         self._priors: Priors | None = None
         self._terms, self.is_constrained = _terms(model), bool(constraints)
         others = [variable for variable in model.value_vars if variable not in variables]
         if doubles := {v: v.type.clone(dtype="float64")(v.name) for v in variables if is_single(v)}:
-            lp, *joined = in_double([lp, *joined], doubles)
+            parts, joined = parts.changed(lambda graph: in_double(graph, doubles), joined)
+            lp = parts.total
             variables = [doubles.get(variable, variable) for variable in variables]
         weights = [pt.tensor(dtype="float64", shape=f.type.shape) for f in joined]
         try:
@@ -87,7 +90,7 @@ class Density:
         except graphs.NO_GRADIENT as error:
             raise ValueError(_no_gradient([lp, *joined], variables, error)) from error
         self._inputs, self._others = [*variables, *others], others
-        self._reader = Reader(lp, variables, self._inputs, self._point)
+        self._reader = Reader(parts, variables, self._inputs, self._point)
         n, checked = 1 + len(variables), model.check_bounds
         try:
             self._background = rest = Background([*variables, *weights], outputs, others, checked)
@@ -121,8 +124,8 @@ class Density:
     def cost(self) -> float:
         return self._cost
 
-    def hierarchy(self) -> Structure:
-        return self._reader.structure(self.periods > 0)
+    def hierarchy(self) -> Hierarchy:
+        return self._reader.hierarchy(self.periods > 0)
 
     def is_plausible(self, x: Array, references: Sequence[Array]) -> bool:
         """A loop or a user's Op may never return from a point that the priors all but exclude."""

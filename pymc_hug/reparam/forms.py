@@ -142,10 +142,10 @@ class Scales:
     def apply(self, operation: int, *forms: Form) -> Form:
         """A function of one argument or two."""
         shape = np.broadcast_shapes(*(form.shape for form in forms))
-        arguments = [np.broadcast_to(self._registers(form), shape).ravel() for form in forms]
+        arguments = [np.broadcast_to(self.registers(form), shape).ravel() for form in forms]
         return Form.of(1.0, self.builder.once(operation, *arguments).reshape(shape))
 
-    def _registers(self, form: Form) -> Registers:
+    def registers(self, form: Form) -> Registers:
         weight, feature = self.factors(form)
         if (rows := np.flatnonzero(weight != 1)).size:
             feature.reshape(-1)[rows] = self._sums(Form.of(weight, feature), rows)

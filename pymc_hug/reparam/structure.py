@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pymc_hug.core.arrays import Array, Mask
 from pymc_hug.core.bijector import Bijector
+from pymc_hug.core.target import Hierarchy
 from pymc_hug.reparam.builder import ONE, Builder, Registers
 from pymc_hug.reparam.forms import WIDE, Form, joined
 from pymc_hug.reparam.gaussian import Entries, conditional_bijector
@@ -40,7 +41,9 @@ class Structure:
     scales
         Which coordinates the coefficients depend on.
     above
-        The structure of the scales' own priors, if they have scales in turn.
+        That of the scales' own priors, if they have scales in turn.
+    exact_above
+        The coordinates that it covers. The law of its others is in part fitted, and not read.
     """
 
     def __init__(
@@ -51,8 +54,9 @@ class Structure:
         scales: np.ndarray,
         complete: bool,
     ) -> None:
-        self.scales, self.slopes, self._builder = scales, slopes, builder
-        self.above: Structure | None = None
+        self.scales, self.slopes, self._builder, self._free = scales, slopes, builder, ~scales
+        self.above: Hierarchy | None = None
+        self.exact_above = np.zeros_like(scales)
         self._complete, d = complete, scales.size
         # The basis is each product of a feature and an atom that occurs, and each atom alone.
         every = joined(
@@ -76,7 +80,6 @@ class Structure:
         return self.slopes is not None
 
     def covered(self) -> Mask:
-        """Those `above` do not count, since part of their law is fitted and not read."""
         moving, found = self._atom > 0, np.zeros(self._keys.size, bool)
         scaled = moving & (self._feature != ONE)
         for left, right, _ in self._pieces:
@@ -84,7 +87,7 @@ class Structure:
             # A scale in a term that is linear in a coordinate sets its mean alone.
             rows = (a @ moving > 0) & (b @ moving > 0) & ((a + b) @ scaled > 0)
             found |= rows @ (a + b) > 0
-        return np.isin(1 + np.arange(self.scales.size), self._atom[found])
+        return np.isin(1 + np.arange(self.scales.size), self._atom[found]) | self.exact_above
 
     def _matrix(self, form: Form) -> sparse.csr_array:
         column = np.searchsorted(self._keys, (form.atom << 32) + form.feature)
@@ -168,11 +171,11 @@ class Structure:
         owners = sparse.csr_array((np.ones(n), (self._atom, np.arange(n))), (1 + d, n))
         rest, centre = gradients - (owners @ forces)[1:].T, x.mean(axis=0)
         bend = np.minimum(np.mean((x - centre) * rest, axis=0), -_FAINT) / x.var(axis=0)
-        own = np.searchsorted(self._keys, (1 + np.flatnonzero(~self.scales)) << 32)
+        own = np.searchsorted(self._keys, (1 + np.flatnonzero(self._free)) << 32)
         diagonal, slope = np.zeros((2, n))
         diagonal[own], slope[own] = (
-            bend[~self.scales],
-            (rest.mean(axis=0) - bend * centre)[~self.scales],
+            bend[self._free],
+            (rest.mean(axis=0) - bend * centre)[self._free],
         )
         return sparse.diags_array(diagonal).tocsr() + self._linear(slope), True
 

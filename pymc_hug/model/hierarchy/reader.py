@@ -2,8 +2,7 @@
 
 import hashlib
 import pickle
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +10,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_hug.core.arrays import Mask
+from pymc_hug.core.target import Hierarchy
 from pymc_hug.model import internals
-from pymc_hug.model.hierarchy.reading import Reading
-from pymc_hug.reparam.structure import Structure
-
-Made = TypeVar("Made")
+from pymc_hug.model.hierarchy.layers import hierarchy
+from pymc_hug.model.terms import LogDensity
 
 _JITTER = 0.1  # A default start is too regular to show which values are the same by design.
 
@@ -25,7 +23,7 @@ class Reader:
 
     def __init__(
         self,
-        lp: Variable,
+        lp: LogDensity,
         variables: Sequence[Variable],
         inputs: Sequence[Variable],
         point: Mapping[str, NDArray],
@@ -34,31 +32,25 @@ class Reader:
         self._point = {v: np.array(point[v.name], v.dtype) for v in inputs}
         for variable in variables:
             self._point[variable] += rng.uniform(-_JITTER, _JITTER, self._point[variable].shape)
-        self._known: dict[str, Any] = {}
+        self._known: Hierarchy | Exception | None = None
         self._data = b""
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_known": {}}
+        return self.__dict__ | {"_known": None}
 
     def check_data(self) -> None:
-        shared = [v for v in graph_inputs([self._lp]) if hasattr(v, "get_value")]
+        shared = [v for v in graph_inputs([self._lp.total]) if hasattr(v, "get_value")]
         data = hashlib.sha256(pickle.dumps([internals.storage(v)[0] for v in shared])).digest()
         if data != self._data:
-            self._known, self._data = {}, data
+            self._known, self._data = None, data
 
-    def structure(self, fixed: Mask) -> Structure:
-        return self._once("structure", self._reading().structure, fixed)
-
-    def _reading(self) -> Reading:
-        return self._once("reading", Reading, self._lp, self._variables, self._point)
-
-    def _once(self, name: str, make: Callable[..., Made], *arguments: object) -> Made:
-        if name not in self._known:
+    def hierarchy(self, fixed: Mask) -> Hierarchy:
+        if self._known is None:
             try:
                 with internals.LOCK, internals.thread_filter("ignore"):
-                    self._known[name] = make(*arguments)
+                    self._known = hierarchy(self._lp, self._variables, self._point, fixed)
             except Exception as error:
-                self._known[name] = error
-        if isinstance(self._known[name], Exception):
-            raise self._known[name]
-        return self._known[name]
+                self._known = error
+        if isinstance(self._known, Exception):
+            raise self._known
+        return self._known

@@ -1,6 +1,6 @@
 """Reading from a log-density's graph which coordinates are scales, and the law of the rest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import cast
 
 import numpy as np
@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import Sum
 
-from pymc_hug.core.arrays import Array
+from pymc_hug.core.arrays import Array, Mask
 from pymc_hug.model import graphs, ops
 from pymc_hug.model.hierarchy.tracing import Opaque, Scaling, Tracer
 from pymc_hug.model.interpreter import Interpreter
@@ -36,25 +36,38 @@ class Reading:
         self, lp: Variable, variables: Sequence[Variable], point: Mapping[Variable, NDArray]
     ) -> None:
         self._variables, self._point, terms = variables, point, _terms(graphs.plain([lp])[0])
-        self._terms = list(filter(_is_quick, terms))
+        self._terms = list(filter(is_quick, terms))
         self._numbers = Interpreter(list(point), self._terms).everything(*point.values())
         self._unread = len(terms) - len(self._terms)
 
-    def structure(self, fixed: np.ndarray) -> Structure:
-        """The coordinates that are marked `fixed` are treated as scales, and so never mapped."""
-        terms, complete, layers = self._terms, not self._unread, list[Structure]()
+    def scales(self, fixed: Mask) -> Mask:
+        """The coordinates that are `fixed`, and those that set the laws of others."""
+        _trace(self._terms, self._variables, self._point, self._numbers, scales := fixed.copy())
+        return scales
+
+    def structure(
+        self, fixed: Mask, lower: Set[Variable], upper: Set[Variable], held: Mask
+    ) -> Structure:
+        """The coordinates that are `fixed` are treated as scales, and so never mapped.
+
+        Other bijectors map the `lower` variables before the first layer, and the `upper` ones
+        after it, which makes their terms unreadable from then on. That layer leaves what is `held`.
+        """
+        terms = [term for term in self._terms if lower.isdisjoint(ancestors([term]))]
+        complete, layers = not (self._unread or lower or upper), list[Structure]()
         sizes = [np.size(self._point[variable]) for variable in self._variables]
         while True:
             given = (terms, self._variables, self._point, self._numbers)
-            layer = _structure(*given, fixed.copy(), complete)
-            found = layer.scales & ~fixed
+            layer = _structure(*given, fixed | (held & (not layers)), complete)
+            found = layer.scales = layer.scales & ~fixed
             if layers and not found.any():
                 return layers[0]
             if layers:
                 layers[-1].above = layer
             layers.append(layer)
             # Scales may have scales of their own. With the rest mapped, their priors show those.
-            wholly = [part.all() for part in np.split(found, np.cumsum(sizes)[:-1])]
+            parts = zip(self._variables, np.split(found, np.cumsum(sizes)[:-1]), strict=True)
+            wholly = [part.all() and variable not in upper for variable, part in parts]
             outside = {v for v, inside in zip(self._variables, wholly, strict=True) if not inside}
             terms = [term for term in terms if outside.isdisjoint(ancestors([term]))]
             fixed, complete = ~np.repeat(wholly, sizes), False
@@ -62,14 +75,14 @@ class Reading:
                 return layers[0]
 
 
-def _structure(
+def _trace(
     readable: Sequence[Variable],
     variables: Sequence[Variable],
     point: Mapping[Variable, NDArray],
     numbers: dict[Variable, NDArray],
-    scales: np.ndarray,
-    complete: bool,
-) -> Structure:
+    scales: Mask,
+) -> Tracer:
+    """Mark more `scales` until no new ones show."""
     nodes, scaled, summands = list(toposort(readable)), np.zeros_like(scales), _summands(readable)
     sizes = np.cumsum([0, *(np.size(point[variable]) for variable in variables)])
     for attempt in range(_PASSES):
@@ -88,8 +101,18 @@ def _structure(
             if not (means := np.concatenate([np.arange(0), *tracer.means])).size:
                 break
             scales[means] = True
+    return tracer
 
-    pieces, opaque = [], []
+
+def _structure(
+    readable: Sequence[Variable],
+    variables: Sequence[Variable],
+    point: Mapping[Variable, NDArray],
+    numbers: dict[Variable, NDArray],
+    scales: Mask,
+    complete: bool,
+) -> Structure:
+    tracer, pieces, opaque = _trace(readable, variables, point, numbers, scales), [], []
     for term in readable:
         if isinstance(value := tracer.traced.get(term), Form):
             pieces += _pieces(tracer, value, None)
@@ -192,7 +215,7 @@ class _Slopes:
         slopes = pytensor.grad(total, list(marks.values()), **options)
         found = {v: slope for v, slope in zip(marks, slopes, strict=True) if slope is not None}
         # The derivative of an incomplete gamma or beta function is a series, too slow to interpret.
-        self.skipped = [v for v, slope in found.items() if not _is_quick(slope)]
+        self.skipped = [v for v, slope in found.items() if not is_quick(slope)]
         found = {v: slope for v, slope in found.items() if v not in self.skipped}
         self.forms = [cast(Form, tracer.traced[variable]) for variable in found]
         self._shapes = [np.shape(point[variable]) for variable in variables]
@@ -218,5 +241,5 @@ class _Slopes:
         return np.vstack(chunks)
 
 
-def _is_quick(variable: Variable) -> bool:
+def is_quick(variable: Variable) -> bool:
     return all(ops.is_builtin(node.op) for node in toposort([variable]))

@@ -1,0 +1,82 @@
+"""The order in which a model's effects are mapped: each before any that its law depends on."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs, toposort
+
+from pymc_hug.core.arrays import Indices, Mask
+from pymc_hug.core.target import Hierarchy
+from pymc_hug.model import graphs
+from pymc_hug.model.hierarchy.reading import Reading, is_quick
+from pymc_hug.model.hierarchy.tracing import Opaque, Tracer
+from pymc_hug.model.interpreter import Interpreter
+from pymc_hug.model.terms import Effect, LogDensity
+from pymc_hug.reparam.families import Family, FamilyLayer, Link
+from pymc_hug.reparam.forms import Form, TooLargeError
+
+Point = Mapping[Variable, NDArray]
+
+
+def hierarchy(
+    lp: LogDensity, variables: Sequence[Variable], point: Point, fixed: Mask
+) -> Hierarchy:
+    """Families that are scales of Normal effects come after those, and other families before.
+
+    The coordinates that are marked `fixed` are never mapped.
+    """
+    stops = np.cumsum([np.size(point[variable]) for variable in variables])
+    places = dict(zip(variables, np.split(np.arange(fixed.size), stops[:-1]), strict=True))
+    families = {e.value: f for e in lp.effects if (f := _family(e, places, point, fixed.size))}
+    parents = {e.value: {*graph_inputs(e.parameters)} & {*variables} for e in lp.effects}
+    rest = sum((each.term for each in lp.effects if each.value not in families), lp.rest)
+    reading = Reading(rest, variables, point)
+
+    def marked(chosen: set[Variable]) -> Mask:
+        return np.repeat([v in chosen for v in variables], np.diff(stops, prepend=0))
+
+    def stacked(chosen: set[Variable], above: Hierarchy | None) -> Hierarchy | None:
+        for value in (v for v in families if v in chosen):  # A model lists parents first.
+            above = FamilyLayer(families[value], marked(parents[value]), above)
+        return above
+
+    scales = reading.scales(fixed) if families else fixed
+    upper, behind = {v for v in families if scales[places[v]].any()}, set[Variable]()
+    for value in reversed(families):
+        if value in upper | behind:
+            upper, behind = upper | {value}, behind | parents[value]
+    lower = families.keys() - upper
+    first = reading.structure(fixed | marked(lower), lower, upper, marked(upper | behind))
+    first.above, first.exact_above = stacked(upper, first.above), marked(upper)
+    return stacked(lower, first) or first
+
+
+def _family(effect: Effect, places: dict[Variable, Indices], point: Point, d: int) -> Family | None:
+    """None unless a bijector's operations can compute its parameters."""
+    parameters, shape = graphs.plain(effect.parameters), np.shape(point[effect.value])
+    if not (places[effect.value].size and all(map(is_quick, parameters))):
+        return None
+    numbers = Interpreter(list(point), parameters).everything(*point.values())
+    tracer = Tracer(d, numbers, set())
+    for variable, coordinates in places.items():
+        tracer.traced[variable] = Form.of(1.0, 1 + coordinates.reshape(np.shape(point[variable])))
+    try:
+        with np.errstate(all="ignore"):
+            for node in toposort(parameters):
+                tracer.visit(node)
+        forms = [tracer.traced.get(each) or Form.of(numbers[each]) for each in parameters]
+        registers = [tracer.scales.registers(form) for form in forms if isinstance(form, Form)]
+    except TooLargeError:
+        return None
+    if any(isinstance(form, Opaque) for form in forms):
+        return None
+    if effect.link is Link.SIMPLEX:
+        width = shape[-1]
+        table = np.broadcast_to(registers[0], (*shape[:-1], width + 1)).reshape(-1, width + 1)
+    else:
+        width, table = 1, np.column_stack([np.broadcast_to(r, shape).ravel() for r in registers])
+    return Family(
+        effect.link, places[effect.value].reshape(-1, width), tracer.scales.builder, table
+    )

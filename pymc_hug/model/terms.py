@@ -1,0 +1,227 @@
+"""A model's log-density, with our own terms for the families whose concentration may be huge."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc import Model
+from pymc.distributions.dist_math import check_parameters
+from pymc.logprob import transforms
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_hug.model import concentration, graphs, ops
+from pymc_hug.model.interpreter import evaluate
+from pymc_hug.reparam.families import Link
+
+_MODEST = 1e5  # A fixed concentration below this leaves PyMC's term nine digits.
+
+
+class Effect(NamedTuple):
+    """A variable of the Gamma's kin whose law depends on other variables.
+
+    The `parameters` are a shape and a rate, or the shapes of a simplex with categories last.
+    """
+
+    value: Variable
+    link: Link
+    parameters: list[Variable]
+    term: Variable
+
+
+class Term(NamedTuple):
+    """Before it is summed. It holds if its `parameters` are positive and its data `inside`."""
+
+    logp: Variable
+    concentrations: list[Variable]
+    parameters: list[Variable]
+    link: Link | None = None
+    inside: Variable | None = None
+
+
+class LogDensity(NamedTuple):
+    rest: Variable
+    effects: list[Effect]
+
+    @property
+    def total(self) -> Variable:
+        return sum((effect.term for effect in self.effects), self.rest)
+
+    def changed(
+        self, change: Callable[[list[Variable]], Sequence[Variable]], more: Sequence[Variable]
+    ) -> tuple["LogDensity", list[Variable]]:
+        """After a `change` to all its tensors and to some `more`, as one graph."""
+        own = (part for each in self.effects for part in (each.term, *each.parameters))
+        parts = iter(change([self.rest, *more, *own]))
+        rest, more = next(parts), [next(parts) for _ in more]
+        effects = [
+            each._replace(term=next(parts), parameters=[next(parts) for _ in each.parameters])
+            for each in self.effects
+        ]
+        return LogDensity(rest, effects), more
+
+
+def log_density(
+    model: Model, variables: Sequence[Variable], more: Sequence[Variable] = ()
+) -> tuple[LogDensity, list[Variable]]:
+    """Stabilised together with `more` tensors. Only `variables` count as effects, or as parents."""
+    own, effects, theirs = [], [], [*model.potentials]
+    for rv in model.basic_RVs:
+        if not (term := _term(model, rv)):
+            theirs.append(rv)
+            continue
+        value, positive = model.rvs_to_values[rv], (each > 0 for each in term.parameters)
+        total = check_parameters(term.logp, *positive, msg=f"parameters of {rv.name} > 0").sum()
+        if term.link and value in variables and {*graph_inputs(term.parameters)} & {*variables}:
+            effects.append(Effect(value, term.link, term.parameters, total))
+        elif not _is_modest(term.concentrations) and _holds(term.inside):
+            own.append(total)
+        else:
+            theirs.append(rv)
+    if own or effects:
+        rest = sum(own, model.logp(theirs) if theirs else pt.zeros(()))
+    else:
+        rest = model.logp()
+    return LogDensity(rest, effects).changed(graphs.stabilise, more)
+
+
+def _is_modest(concentrations: list[Variable]) -> bool:
+    if not all(isinstance(leaf, Constant) for leaf in graph_inputs(concentrations)):
+        return False
+    return all(np.all(each < _MODEST) for each in evaluate(graphs.plain(concentrations), {}))
+
+
+def _holds(inside: Variable | None) -> bool:
+    """PyMC's own term knows the limits at the edge of the support."""
+    if inside is None:
+        return True
+    known = all(hasattr(v, "get_value") or isinstance(v, Constant) for v in graph_inputs([inside]))
+    return known and bool(evaluate([inside], {})[0].all())
+
+
+def _term(model: Model, rv: Variable) -> Term | None:
+    op, transform = rv.owner.op, model.rvs_to_transforms.get(rv)
+    rule, usual = _RULES.get(type(op), (None, None))
+    if not rule or (transform and type(transform) is not usual):
+        return None
+    if usual and not transform and rv not in model.observed_RVs:
+        return None
+    parameters = model.replace_rvs_by_values(op.dist_params(rv.owner))
+    return rule(model.rvs_to_values[rv], bool(transform), *parameters)
+
+
+def _real(tensor: Variable) -> Variable:
+    return tensor.astype("float64")
+
+
+def _positive(
+    value: Variable, transformed: bool, link: Link, shape: Variable, rate: Variable
+) -> Term:
+    log, shape, rate = value if transformed else pt.log(_real(value)), _real(shape), _real(rate)
+    logp = concentration.log_gamma(link.sign * log - pt.log(shape / rate), shape)
+    if transformed:
+        return Term(logp, [shape], [shape, rate], link)
+    return Term(logp - log, [shape], [shape, rate], inside=(value > 0) & (value < np.inf))
+
+
+def _gamma(value: Variable, transformed: bool, shape: Variable, scale: Variable) -> Term:
+    node = _bare(scale).owner  # PyMC 5 may have inverted the rate in single precision.
+    inverted = node and isinstance(ops.core(node.op), ps.Reciprocal)
+    rate = node.inputs[0] if inverted else 1 / _real(scale)
+    return _positive(value, transformed, Link.LOG, shape, rate)
+
+
+def _exponential(value: Variable, transformed: bool, scale: Variable) -> Term:
+    return _gamma(value, transformed, pt.ones((), "float64"), scale)
+
+
+def _inverse_gamma(value: Variable, transformed: bool, shape: Variable, scale: Variable) -> Term:
+    return _positive(value, transformed, Link.MINUS_LOG, shape, scale)
+
+
+def _beta(value: Variable, transformed: bool, *shapes: Variable) -> Term:
+    x, pair = _real(value), list(map(_real, shapes))
+    logs = [-pt.softplus(-x), -pt.softplus(x)] if transformed else [pt.log(x), pt.log1p(-x)]
+    logp = concentration.dirichlet(*([each[..., None] for each in both] for both in (logs, pair)))
+    if transformed:
+        return Term(logp, pair, pair, Link.LOGIT)
+    return Term(logp - sum(logs), pair, pair, inside=(value > 0) & (value < 1))
+
+
+def _dirichlet(value: Variable, transformed: bool, shapes: Variable) -> Term:
+    shapes = _real(shapes)
+    if not transformed:
+        logs = pt.log(_real(value))
+        inside = (value > 0).all() & (abs(value.sum(axis=-1) - 1) < 1e-12).all()
+        logp = concentration.dirichlet([logs], [shapes]) - logs.sum(axis=-1)
+        return Term(logp, [shapes], [shapes], inside=inside)
+    centred = pt.concatenate([value, -value.sum(axis=-1, keepdims=True)], axis=-1)
+    logp = concentration.dirichlet([pt.special.log_softmax(centred, axis=-1)], [shapes])
+    return Term(logp + pt.log(_real(centred.shape[-1])), [shapes], [shapes], Link.SIMPLEX)
+
+
+def _student_t(value: Variable, _: bool, nu: Variable, mu: Variable, sigma: Variable) -> Term:
+    nu, sigma = _real(nu), _real(sigma)
+    return Term(
+        concentration.student_t((value - mu) / sigma, nu) - pt.log(sigma), [nu], [nu, sigma]
+    )
+
+
+def _negative_binomial(value: Variable, _: bool, shape: Variable, chance: Variable) -> Term:
+    mean, shape = _mean(shape, chance), _real(shape)
+    logp = concentration.negative_binomial(_real(value), shape, mean)
+    return Term(pt.switch((value >= 0) & (mean >= 0), logp, -np.inf), [shape], [shape])
+
+
+def _mean(shape: Variable, chance: Variable) -> Variable:
+    """That of a negative binomial. The `chance` that PyMC has made from it may round to one."""
+    node = _bare(chance).owner
+    if node and isinstance(ops.core(node.op), ps.Sigmoid):
+        return pt.exp(pt.log(_real(shape)) - node.inputs[0])
+    if node and isinstance(ops.core(node.op), ps.TrueDiv):
+        part, whole = map(_bare, node.inputs)
+        if whole.owner and isinstance(ops.core(whole.owner.op), ps.Add):
+            terms = list(map(_bare, whole.owner.inputs))
+            if len(terms) == 2 and part in terms:
+                other = _real(terms[terms[0] is part])
+                return other if part is _bare(shape) else _real(shape) * other / part
+    return _real(shape) * (1 - _real(chance)) / chance
+
+
+def _bare(tensor: Variable) -> Variable:
+    """Without leading axes that broadcasting would add anyway."""
+    node = tensor.owner
+    padded = node and isinstance(node.op, DimShuffle) and node.op.is_left_expand_dims
+    return _bare(node.inputs[0]) if padded else tensor
+
+
+def _beta_binomial(value: Variable, _: bool, n: Variable, *shapes: Variable) -> Term:
+    y, n, pair = _real(value), _real(n), list(map(_real, shapes))
+    lists = ([each[..., None] for each in both] for both in ((y, n - y), pair))
+    logp = concentration.dirichlet_multinomial(*lists, n)  # type: ignore[call-arg]
+    return Term(pt.switch((y >= 0) & (y <= n), logp, -np.inf), pair, pair)
+
+
+def _dirichlet_multinomial(value: Variable, _: bool, n: Variable, shapes: Variable) -> Term:
+    logp = concentration.dirichlet_multinomial([_real(value)], [shapes := _real(shapes)], _real(n))
+    allowed = (value >= 0).all(axis=-1) & pt.eq(value.sum(axis=-1), n)
+    return Term(pt.switch(allowed, logp, -np.inf), [shapes], [shapes])
+
+
+# For each Op: its rule, which gets the value, whether that is transformed, and the parameters;
+# and the transform that the rule knows.
+_RULES: dict[type, tuple[Callable[..., Term], type | None]] = {
+    pm.Gamma.rv_type: (_gamma, transforms.LogTransform),
+    pm.Exponential.rv_type: (_exponential, transforms.LogTransform),
+    pm.InverseGamma.rv_type: (_inverse_gamma, transforms.LogTransform),
+    pm.Beta.rv_type: (_beta, transforms.LogOddsTransform),
+    pm.Dirichlet.rv_type: (_dirichlet, transforms.SimplexTransform),
+    pm.StudentT.rv_type: (_student_t, None),
+    pm.NegativeBinomial.rv_type: (_negative_binomial, None),
+    pm.BetaBinomial.rv_type: (_beta_binomial, None),
+    pm.DirichletMultinomial.rv_type: (_dirichlet_multinomial, None),
+}
