@@ -54,7 +54,15 @@ def inverse() -> ManifoldHug:
     return ManifoldHug()
 
 
-CASES = [hierarchy, walk, inverse]
+def gamma() -> HugHop:
+    effect = pm.Gamma(
+        "effect", mu=pm.LogNormal("centre", 1, 0.3), sigma=pm.HalfNormal("scale"), shape=6
+    )
+    observe(effect, 1, 6)
+    return HugHop()
+
+
+CASES = [hierarchy, walk, inverse, gamma]
 
 
 @cache

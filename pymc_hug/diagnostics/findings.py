@@ -49,7 +49,8 @@ def judge(
     yield from _moves(summary, stats)
     yield from (necks := list(_funnel(summary, stats, entries.draws)))
     if "rank" in stats:  # which version 0.1 did not record
-        limit = _THIN_STRIDE_IN_NECK if necks else _THIN_STRIDE
+        in_neck = necks and np.any(stats.get("n_uncovered", True))
+        limit = _THIN_STRIDE_IN_NECK if in_neck else _THIN_STRIDE
         yield from _thin(summary, stats, entries.slowest_variable, limit)
         yield from _rank(stats)
 

@@ -11,7 +11,7 @@ from pymc import Model
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob import transforms
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_hug.model import concentration, graphs, ops
@@ -44,8 +44,11 @@ class Term(NamedTuple):
 
 
 class LogDensity(NamedTuple):
+    """`parents` has, for each variable, the numbers of those that its prior depends on."""
+
     rest: Variable
     effects: list[Effect]
+    parents: list[list[int]]
 
     @property
     def total(self) -> Variable:
@@ -62,7 +65,7 @@ class LogDensity(NamedTuple):
             each._replace(term=next(parts), parameters=[next(parts) for _ in each.parameters])
             for each in self.effects
         ]
-        return LogDensity(rest, effects), more
+        return LogDensity(rest, effects, self.parents), more
 
 
 def log_density(
@@ -86,7 +89,10 @@ def log_density(
         rest = sum(own, model.logp(theirs) if theirs else pt.zeros(()))
     else:
         rest = model.logp()
-    return LogDensity(rest, effects).changed(graphs.stabilise, more)
+    rvs = [model.values_to_rvs[variable] for variable in variables]
+    seen = ({*ancestors(rv.owner.inputs, model.basic_RVs)} for rv in rvs)
+    parents = [[index for index, rv in enumerate(rvs) if rv in each] for each in seen]
+    return LogDensity(rest, effects, parents).changed(graphs.stabilise, more)
 
 
 def _is_modest(concentrations: list[Variable]) -> bool:

@@ -22,9 +22,9 @@ def pair():
     return {"init_dist": pm.MvNormal.dist(np.zeros(3), SPD), "shape": (3, 3)}
 
 
-def modest(nu):
-    """Far beyond this, PyMC's gradient is the rounding error of two digammas."""
-    return nu / (1 + nu / 1e6)
+def modest(concentration):
+    """Far outside, PyMC's values are rounding errors. `test_concentration.py` goes on from here."""
+    return 1e-6 + 1 / (1e-6 + pt.exp(-pt.clip(pt.log(concentration), -200, 200)))
 
 
 # The arguments of each, from a real parameter m and positive ones s and t.
@@ -118,14 +118,23 @@ CONTINUOUS = {
 }
 COUNTS = {
     "Bernoulli": lambda m, s, t: {"logit_p": m, "observed": [0, 1]},
-    "BetaBinomial": lambda m, s, t: {"n": 5, "alpha": s, "beta": t, "observed": [0, 2, 5]},
+    "BetaBinomial": lambda m, s, t: {
+        "n": 5,
+        "alpha": modest(s),
+        "beta": modest(t),
+        "observed": [0, 2, 5],
+    },
     "Binomial": lambda m, s, t: {"n": 5, "p": pm.math.invprobit(m), "observed": [0, 2, 5]},
     "Categorical": lambda m, s, t: {"logit_p": pt.stack([m, s, t]), "observed": [0, 2, 2]},
-    "DirichletMultinomial": lambda m, s, t: {"n": 4, "a": pt.stack([s, t]), "observed": [1, 3]},
+    "DirichletMultinomial": lambda m, s, t: {
+        "n": 4,
+        "a": modest(pt.stack([s, t])),
+        "observed": [1, 3],
+    },
     "Geometric": lambda m, s, t: {"p": pt.sigmoid(m), "observed": [1, 4]},
     "HurdlePoisson": lambda m, s, t: {"psi": pt.sigmoid(m), "mu": s, "observed": [0, 4]},
     "Multinomial": lambda m, s, t: {"n": 4, "p": pt.stack([s, t]) / (s + t), "observed": [1, 3]},
-    "NegativeBinomial": lambda m, s, t: {"mu": s, "alpha": t, "observed": [0, 4]},
+    "NegativeBinomial": lambda m, s, t: {"mu": s, "alpha": modest(t), "observed": [0, 4]},
     "OrderedLogistic": lambda m, s, t: {
         "eta": m,
         "cutpoints": pt.stack([-s, t]),

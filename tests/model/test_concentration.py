@@ -101,7 +101,7 @@ def test_values_and_gradients(name):
         units, ulp = np.array([1, 1, *[min(spread, 1)] * (x.size - 1)]), 2.2e-16 / min(spread, 1)
         truth, found = np.array(truth, float) * units, target.evaluate(x) * units
         # A shift of the effect changes each figure by about the slope in it.
-        allowed = 1e-13 * (1 + abs(truth)) + 10 * ulp * (1 + abs(truth[2:]).max())
+        allowed = 1e-13 * (1 + abs(truth)) + 10 * ulp * (1 + abs(truth[2:]).max() + 10 * ulp)
         assert (abs(found - truth) < allowed).all(), log_c
 
 

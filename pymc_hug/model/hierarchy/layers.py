@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import toposort
 
 from pymc_hug.core.arrays import Indices, Mask
 from pymc_hug.core.target import Hierarchy
@@ -30,9 +30,11 @@ def hierarchy(
     stops = np.cumsum([np.size(point[variable]) for variable in variables])
     places = dict(zip(variables, np.split(np.arange(fixed.size), stops[:-1]), strict=True))
     families = {e.value: f for e in lp.effects if (f := _family(e, places, point, fixed.size))}
-    parents = {e.value: {*graph_inputs(e.parameters)} & {*variables} for e in lp.effects}
-    rest = sum((each.term for each in lp.effects if each.value not in families), lp.rest)
-    reading = Reading(rest, variables, point)
+    parents = {v: {variables[i] for i in row} for v, row in zip(variables, lp.parents, strict=True)}
+
+    def read() -> Reading:
+        rest = sum((each.term for each in lp.effects if each.value not in families), lp.rest)
+        return Reading(rest, variables, point)
 
     def marked(chosen: set[Variable]) -> Mask:
         return np.repeat([v in chosen for v in variables], np.diff(stops, prepend=0))
@@ -42,8 +44,14 @@ def hierarchy(
             above = FamilyLayer(families[value], marked(parents[value]), above)
         return above
 
+    reading, n_families = read(), len(families)
     scales = reading.scales(fixed) if families else fixed
     upper, behind = {v for v in families if scales[places[v]].any()}, set[Variable]()
+    for value in reversed(list(families)):
+        # An effect that stays as it is would count as data, which would hide its parent's tails.
+        if value not in upper and any(value in parents[v] for v in parents.keys() - families):
+            del families[value]
+    reading = reading if len(families) == n_families else read()
     for value in reversed(families):
         if value in upper | behind:
             upper, behind = upper | {value}, behind | parents[value]
