@@ -32,10 +32,6 @@ def hierarchy(
     families = {e.value: f for e in lp.effects if (f := _family(e, places, point, fixed.size))}
     parents = {v: {variables[i] for i in row} for v, row in zip(variables, lp.parents, strict=True)}
 
-    def read() -> Reading:
-        rest = sum((each.term for each in lp.effects if each.value not in families), lp.rest)
-        return Reading(rest, variables, point)
-
     def marked(chosen: set[Variable]) -> Mask:
         return np.repeat([v in chosen for v in variables], np.diff(stops, prepend=0))
 
@@ -44,21 +40,23 @@ def hierarchy(
             above = FamilyLayer(families[value], marked(parents[value]), above)
         return above
 
-    reading, n_families = read(), len(families)
-    scales = reading.scales(fixed) if families else fixed
-    upper, behind = {v for v in families if scales[places[v]].any()}, set[Variable]()
-    for value in reversed(list(families)):
+    while True:
+        rest = sum((each.term for each in lp.effects if each.value not in families), lp.rest)
+        reading = Reading(rest, variables, point)
+        scales = reading.scales(fixed) if families else fixed
+        upper, behind = {v for v in families if scales[places[v]].any()}, set[Variable]()
+        for value in reversed(families):
+            if value in upper | behind:
+                upper, behind = upper | {value}, behind | parents[value]
+        lower = families.keys() - upper
+        first = reading.structure(fixed | marked(lower), lower, upper, marked(upper | behind))
         # An effect that stays as it is would count as data, which would hide its parent's tails.
-        if value not in upper and any(value in parents[v] for v in parents.keys() - families):
-            del families[value]
-    reading = reading if len(families) == n_families else read()
-    for value in reversed(families):
-        if value in upper | behind:
-            upper, behind = upper | {value}, behind | parents[value]
-    lower = families.keys() - upper
-    first = reading.structure(fixed | marked(lower), lower, upper, marked(upper | behind))
-    first.above, first.exact_above = stacked(upper, first.above), marked(upper)
-    return stacked(lower, first) or first
+        covered = first.covered() | marked({*families})
+        spoiled = {p for v in variables if not covered[places[v]].any() for p in parents[v]}
+        if spoiled.isdisjoint(families):
+            first.above, first.exact_above = stacked(upper, first.above), marked(upper)
+            return stacked(lower, first) or first
+        families = {value: each for value, each in families.items() if value not in spoiled}
 
 
 def _family(effect: Effect, places: dict[Variable, Indices], point: Point, d: int) -> Family | None:
