@@ -7,7 +7,7 @@ VENV ?= .venv
 TIERS ?= long or not long
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint docs wheel-test
+.PHONY: demo test test-all test-marketing lint docs wheel-test
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/eight_schools.py
@@ -17,6 +17,9 @@ test: $(VENV)/has-test
 
 test-all: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --dist worksteal -m "$(TIERS)"
+
+test-marketing: $(VENV)/has-marketing
+	$(BIN)/python -m pytest tests/test_marketing.py
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

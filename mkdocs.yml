@@ -4,6 +4,8 @@ nav:
   - Getting started: index.md
   - Choosing a sampler: choosing.md
   - Two ways to sample: sample.md
+  - Longer runs: runs.md
+  - Discrete variables: discrete.md
   - Hierarchies and funnels: reparameterisation.md
   - HugHop and its settings: sampler.md
   - Thin posteriors: thin.md

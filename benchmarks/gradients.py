@@ -20,7 +20,7 @@ from pymc_hug.runtime import pointer
 def evaluator(model: pm.Model, gradient_only: bool = False, **options: object) -> Callable:
     """Calling the result times evaluations near the initial point, and gives µs for each."""
     sampler, point = HugHop(model=model, **options).sampler, model.initial_point()
-    target, x = sampler.target(point), sampler.density.flatten(point)
+    target, x = sampler.target(point), sampler.density.layout.flatten(point)
     x = x + np.random.default_rng(0).uniform(-0.2, 0.2, x.size)
     target.handle[pointer.GRADIENT_ONLY] = gradient_only
     once = min(timeit.repeat(partial(target.evaluate, x), number=1, repeat=3))

@@ -38,7 +38,9 @@ def main() -> None:
         (model, lines), entry = oracle.random_model(seed), list(scores.ENTRIES)[seed % 2]
         # PyMC builds a few small functions in every call, and this is the quickest way to.
         with pytensor.config.change_flags(cxx="", linker="vm"):
-            idata = scores.ENTRIES[entry](HugHop(model=model), seed, model=model, cores=1)
+            idata = scores.ENTRIES[entry](
+                HugHop(model=model, discrete=True), seed, model=model, cores=1
+            )
         right, error, findings = oracle.verdict(idata, model, exact)
         counts[entry, right, bool(findings)] += 1
         if given.verbose or not (right or findings):

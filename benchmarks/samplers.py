@@ -84,8 +84,11 @@ SAMPLERS: dict[str, Callable[[pm.Model, int], Run]] = {
     "WALNUTS": walnuts,
     "PyMC NUTS": pymc_nuts,
     "flow": lambda model, cores: nutpie_nuts(model, cores, "flow"),
+    "sample()": lambda model, cores: _with(pymc_hug.sample, model=model, cores=cores),
+    "pm.sample()": lambda model, cores: _with(pm.sample, model=model, cores=cores, quiet=True),
     "ManifoldHug": lambda model, cores: in_threads(model, cores, pymc_hug.ManifoldHug),
 }
+WHOLE_CALLS = ("sample()", "pm.sample()")  # which compile each time
 
 
 def score(result: Any, names: list[str]) -> dict[str, float]:

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pymc as pm
 
-from benchmarks import scores
+from benchmarks import everyday, scores
 from pymc_hug import HugHop, ManifoldHug
 from tests import models
 
@@ -22,7 +22,8 @@ def hierarchy(groups: int) -> pm.Model:
 
 # A family, its step and sizes, and the draws to tune and to keep.
 FAMILIES = [
-    (hierarchy, HugHop, (100, 1000, 10_000, 100_000), 1000, 1000),
+    (hierarchy, HugHop, (100, 1000, 10_000, 100_000), 300, 300),
+    (everyday.breakdowns, HugHop, (100, 1000, 10_000, 100_000), 300, 300),
     (models.hidden_path, ManifoldHug, (100, 1000), 300, 200),
 ]
 

@@ -25,11 +25,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from benchmarks import applied, everyday, references, samplers, scores, targets
+from benchmarks import applied, by_hand, everyday, references, samplers, scores, targets
 from tests import models
 
 Row = dict[str, Any]
-BY_HAND = "by hand"  # nutpie, on the non-centred form of the model
+BY_HAND = "by hand"  # nutpie, on the form of the model that an expert would write
 _BRIEF = 5.0  # seconds. A call that is quicker is timed again, since its first has more to compile.
 
 
@@ -40,7 +40,9 @@ def read(path: Path) -> list[Row]:
 def build(target: str) -> pm.Model:
     """The model for a name and any arguments, such as ``ridge 1e-3``."""
     name, *arguments = target.split()
-    module = next(each for each in (targets, applied, everyday, models) if hasattr(each, name))
+    module = next(
+        each for each in (targets, applied, everyday, by_hand, models) if hasattr(each, name)
+    )
     return getattr(module, name)(*map(json.loads, arguments))
 
 
@@ -82,13 +84,14 @@ def _measure(row: Row, cores: int) -> Row:
     compiled = time.perf_counter()
     result = run(seed, checks=True)
     wait, seconds = time.perf_counter() - start, time.perf_counter() - compiled
-    if seconds < _BRIEF:
+    if seconds < _BRIEF and name not in samplers.WHOLE_CALLS:
         start = time.perf_counter()
         result, seconds = run(seed), time.perf_counter() - start
     row = row | {"wait": wait, "seconds": seconds}
     if name in scores.ENTRIES:
         row["checks"] = references.check(result, references.REFERENCES.get(target))
-    return row | samplers.score(result, [variable.name for variable in model.free_RVs])
+    names = [model.values_to_rvs[variable].name for variable in model.continuous_value_vars]
+    return row | samplers.score(result, names)
 
 
 def _in_a_child(path: Path, row: Row, cores: int, limit: float) -> None:

@@ -152,12 +152,12 @@ def assert_agrees_with_pymc(model, seed=0):
     density, target = step.sampler.density, step.sampler.target(point)
     mode = pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion", "inplace")
     theirs = model.compile_fn([model.logp(), model.dlogp()], mode=mode, point_fn=True)
-    start, compared = density.flatten(point), 0
+    start, compared = density.layout.flatten(point), 0
 
     def reference(x):
         try:
             with np.errstate(all="ignore"):
-                return np.hstack(theirs(density.update(point, x)))
+                return np.hstack(theirs(density.layout.update(point, x)))
         except (np.linalg.LinAlgError, ValueError, OverflowError, ZeroDivisionError):
             return np.full(1 + x.size, np.nan)
 

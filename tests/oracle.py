@@ -61,6 +61,11 @@ FAMILIES = {
     "InverseGamma by moments": (True, lambda m, s: {"mu": 0.2 + s(), "sigma": s()}),
     "Beta by size": (True, lambda m, s: {"mu": 0.5 + 0.3 * pt.tanh(m()), "nu": 3 + s() ** -2}),
     "Dirichlet": (True, lambda m, s: {"a": 0.7 + s() ** -2}),
+    # Their children see these as real numbers.
+    "Bernoulli": (False, lambda m, s: {"p": 0.5 + 0.4 * pt.tanh(m())}),
+    "Binomial": (False, lambda m, s: {"n": 12, "p": 0.5 + 0.4 * pt.tanh(m())}),
+    "Poisson": (False, lambda m, s: {"mu": 0.2 + pt.minimum(s(), 5)}),
+    "Geometric": (False, lambda m, s: {"p": 0.6 + 0.3 * pt.tanh(m())}),
 }
 NAMES = [*FAMILIES, *["Normal"] * 4, "HalfNormal"]
 
@@ -78,9 +83,9 @@ def random_model(seed, batch=()):
         if not allowed or rng.random() < 0.3:
             used.append(constant := pick(constants))
             return pt.as_tensor(np.float64(constant))
-        parent, positive, is_vector = pick(allowed)
+        parent, positive, is_vector, name = pick(allowed)
         table = links[positive]
-        used.append(f"{(link := pick(table))}({parent.name})")
+        used.append(f"{(link := pick(table))}({name})")
         return table[link](parent[..., None] if vector and not is_vector else parent)
 
     with pm.Model() as model:
@@ -97,7 +102,7 @@ def random_model(seed, batch=()):
             if family == "Dirichlet":
                 given["a"] = given["a"] * np.ones(length)
             variable = getattr(pm, family.split()[0])(f"v{index}", **given, shape=shape)
-            parents.append((variable, positive, vector))
+            parents.append((variable.astype("float64"), positive, vector, variable.name))
             lines.append(f"v{index}{[length] if vector else ''} ~ {family}{tuple(used)}")
     return model, lines
 

@@ -2,6 +2,7 @@
 
 import re
 
+import bambi
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ from examples import (
     diagnostic_figure,
     funnel,
     inverse_problem,
+    occupancy,
     paper_figures,
 )
 from pymc_hug import diagnose
@@ -38,16 +40,27 @@ def test_the_demo_runs_compiled():
     assert "No problems found" in output
 
 
-def test_bambi():
-    idata = bambi_regression.fit()
+def test_bambi_predicts_and_plots_from_our_result():
+    model, idata = bambi_regression.fit()
+    assert idata.posterior.attrs["stop_reason"] == "target_ess"
     assert float(idata.posterior["x"].mean()) == pytest.approx(2, abs=0.3)
-    assert diagnose(idata).summary["largest_rhat"] < 1.02
+    model.predict(idata, kind="response", random_seed=1)
+    predicted = idata.posterior_predictive["y"].mean(("chain", "draw"))
+    assert np.corrcoef(predicted, model.data["y"])[0, 1] > 0.85
+    assert bambi.interpret.plot_predictions(model, idata, "x") is not None
+
+
+def test_occupancy():
+    idata = occupancy.main()
+    for name, truth in (("occupied", occupancy.OCCUPIED), ("detected", occupancy.DETECTED)):
+        assert abs(idata.posterior[name].mean() - truth) < 3 * idata.posterior[name].std()
+    assert diagnose(idata).ok
 
 
 def test_dask():
     idata = dask_chains.main()
     rate = idata.posterior["rate"].values
-    assert len(np.unique(rate[:, 0, 0])) == 4
+    assert len(np.unique(rate[:, 5, 0])) == 8
     assert_moments(rate, np.array([10, 18]) / 3, np.sqrt([10, 18]) / 3)
     assert diagnose(idata).summary["lp_ess"] > 400
 

@@ -56,6 +56,11 @@ class Watch:
     def found(self) -> bool:
         return self.left_behind or bool(self.multi_start and self.multi_start.found)
 
+    @property
+    def copies(self) -> bool:
+        """Whether there is another mode of the same height, in a model that has labels."""
+        return bool(self.multi_start and self.multi_start.copies)
+
     def see(self, x: Array, lp: Array) -> None:
         if lp[best := np.argmax(lp)] > self.highest.lp:
             self.highest = Peak(x[best].copy(), lp[best])
@@ -116,7 +121,7 @@ class MultiStart:
         self._x, self._starts, self._spread, self._metric = x, starts, spread, metric
         self._references, self._extensions = (x, starts[0]), len(starts)
         self._home: Peak | None = None
-        self.found = self.done = False
+        self.found = self.done = self.copies = False
 
     def advance(self, target: Target) -> None:
         """Make one climb."""
@@ -131,6 +136,8 @@ class MultiStart:
         if arrived:
             high = peak.lp > self._home.lp - _NEGLIGIBLE
             self.found = high and _is_apart(target, self._home, peak, self._spread, _CROSSING)
+            if target.facts.discrete_owners.size and abs(peak.lp - self._home.lp) < _FLAT:
+                self.found, self.copies = False, self.copies or self.found
         elif peak.lp > self._home.lp and self._extensions:
             # This is a better mode if it has a summit. The neck of a funnel has none.
             self._starts.insert(0, peak.x)

@@ -22,6 +22,8 @@ FREE = Regime(0.8, {2: LARGEST_STEP, 4: LARGEST_STEP}, QUARTER_TURN, 1.2, 0.42, 
 # A longer kick is accepted on average, but sticks in tails. Those mix more slowly than the bulk
 # along a manifold, and a metric from draws alone takes longer to learn.
 THIN = Regime(0.75, {2: 1.0, 4: 3.0}, 3.0, 1.8, 0.6, 475)
+# Discrete variables that move in turn with the rest may mix slowly, which short windows understate.
+SWEPT = FREE._replace(least_warm_up=THIN.least_warm_up)
 
 HOP_ACCEPTANCE = 0.45  # near the best rate for a random walk in one dimension, which ℓ is
 HOP_RATIO = 0.5  # halfway between a Hop along the gradient and an isotropic one

@@ -48,6 +48,7 @@ def frozen(tuning: Tuning, problem: Problem) -> Frozen:
     free = 0.0  # evaluations that cost less than keeping a draw does
     if problem.request.draw_cost:
         cost = evaluation_cost(problem.target.facts, tuning.bijector, tuning.metric.stretch.size)
+        cost += problem.target.facts.sweep_cost / settings_of(tuning, problem).cycle_cost
         free = problem.request.draw_cost / (cost * (1 + len(tuning.projection.seeds)))
     settings, capped = _within_budget(tuning, problem, True, Trial(), free)
     return Frozen(kernel_of(tuning, problem, settings), tuning.bijector, tuning.projection, capped)
@@ -65,7 +66,8 @@ def _within_budget(
         # In one dimension Hug goes nowhere, so it is left out unless it is the only move.
         usual = usual if problem.d > 1 else int(request.n_hops == 0)
     wanted = trial.n_bounces or usual
-    room = request.budget // (request.n_cycles or 1) - (request.n_leaps or 0)
+    n_sweeps = int(problem.target.facts.sweep_cost > 0)
+    room = request.budget // (request.n_cycles or 1) - (request.n_leaps or 0) - n_sweeps
 
     n_hops = request.n_hops
     if n_hops is None:
@@ -73,11 +75,11 @@ def _within_budget(
         taken = (request.n_bounces or 0) * bounces or max(int(_HUG_SHARE * room) - 1, bounces)
         n_hops = max(1, min(n_hops, room - 1 - taken))
     n_bounces = min(wanted, max(0, room - 1 - n_hops) // bounces)
-    cost = n_bounces * bounces + (n_bounces > 0) + n_hops + (request.n_leaps or 0)
+    cost = n_bounces * bounces + (n_bounces > 0) + n_hops + (request.n_leaps or 0) + n_sweeps
 
     # A trial of another length spends about as much on a draw as the usual one does.
     cycles = request.n_cycles or max(1, round(tuning.n_cycles * (usual + 1) / (wanted + 1)))
-    n_cycles = min(cycles, request.budget // cost)
+    n_cycles = max(1, min(cycles, request.budget // cost))
     n_leaps = request.n_leaps
     if n_leaps is None:
         n_leaps = min(round(tuning.random_walks / n_cycles), request.budget // n_cycles - cost)
@@ -103,5 +105,6 @@ def _within_budget(
         squeeze=request.squeeze,
         order=order,
         n_leaps=n_leaps,
+        n_sweeps=n_sweeps,
     )
     return settings, capped

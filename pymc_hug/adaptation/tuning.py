@@ -32,7 +32,9 @@ class Problem(NamedTuple):
 
     @property
     def regime(self) -> regimes.Regime:
-        return regimes.THIN if self.constraints else regimes.FREE
+        if self.constraints:
+            return regimes.THIN
+        return regimes.SWEPT if self.target.facts.sweep_cost else regimes.FREE
 
 
 class Tuning(NamedTuple):

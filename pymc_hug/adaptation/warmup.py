@@ -14,12 +14,13 @@ from pymc_hug.adaptation.window import Batch, Recorder, capacity
 from pymc_hug.constraints.projected_model import ProjectedModel
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.request import Request
-from pymc_hug.core.state import Block, Kernel, Position
+from pymc_hug.core.state import MOVES, Block, Kernel, Position
 from pymc_hug.core.target import Target
 from pymc_hug.kernels import cycles, layout
 from pymc_hug.runtime.pointer import CALLS
 
 _PATH = 12  # cycles of a batch whose positions are recorded; ranking more costs more than it tells
+_HELD = 8  # draws for which discrete values that the user gave wait for the continuous ones
 
 
 class Walker(NamedTuple):
@@ -100,6 +101,8 @@ class Warmup:
         self.settled = long_enough and any(phase.name == "measure" for phase in ended)
         if not self.phases[1:]:
             self._new_recorder(problem.d)
+        if ended and ended[0].name == "short":  # Early moves come from the start.
+            walker.position.discrete[MOVES] = 0
         self.phases, self._n_chains = self.phases[1:] or schedule.phases(start), n_chains
         self._lengths = length.candidates(self.tuning, problem)
         self._give_up_constraints(walker)
@@ -125,6 +128,8 @@ class Warmup:
         budget = self.request.budget + 1 - int(target.counters[CALLS])
         if initialiser := self._initialiser:
             self.draw += 1
+            if self.draw > _HELD * self.start.z_given:
+                budget -= _sweep(bound, position)
             rate = initialiser.advance(bound, position, rng, budget)
             self.tuning = self.tuning._replace(step_sizes=step_sizes_from(initialiser.step_size))
             block = cycles.at_rest(position, settings_of(self.tuning, problem), rate)
@@ -167,7 +172,8 @@ class Warmup:
 
     def _record(self, block: Block, trial: Trial | None, moved: bool, problem: Problem) -> None:
         tuning, d, watched = self.tuning, problem.d, self.tuning.watched
-        self.recorder.add(block.x, block.values[:, : layout.size(d, 0)])
+        usable = np.isfinite(block.values).all(axis=1) if block.z.size else slice(None)
+        self.recorder.add(block.x[usable], block.values[usable, : layout.size(d, 0)])
         f: Array = block.values[:, layout.constraints(d, tuning.projection.rank)] - tuning.noise[0]
         info = block.mean()
         self.recorder.batches.append(
@@ -175,7 +181,9 @@ class Warmup:
                 phase=self.phases[0].name,
                 settings=block.settings,
                 trial=trial,
-                trace=np.column_stack([block.values[:, 0], block.x[:, watched]]),
+                trace=np.column_stack(
+                    [block.values[:, 0], block.x[:, watched], _totals(block.z, problem)]
+                ),
                 path=block.path[: 1 + _PATH, watched],
                 moved=moved and len(block.x) == 1,
                 crossings=len(block.x) * info.crossings,
@@ -184,3 +192,20 @@ class Warmup:
         )
         self.tuning = step_size.updated(tuning, problem, block.settings, info)
         self.modes.search(problem.target, self.request.budget + 1 - int(block.last().calls))
+
+
+def _sweep(target: Target, position: Position) -> int:
+    """One that is undone if it leaves no gradient. Returns the evaluations that it took."""
+    if not target.sweeper:
+        return 0
+    before = position.copy()
+    if not target.sweeper.sweep(target.handle, position):
+        position.values[:], position.discrete[:] = before.values, before.discrete
+        target.sweeper.load(position)
+    return 1
+
+
+def _totals(z: Array, problem: Problem) -> Array:
+    """Of each discrete variable, which is the slowest way in which most of them move."""
+    owners = problem.target.facts.discrete_owners
+    return np.add.reduceat(z, np.flatnonzero(np.diff(owners, prepend=-1)), axis=1) if z.size else z

@@ -20,21 +20,23 @@ from pymc_hug.reparam import stored
 _METRICS = ("auto", "diag", "low_rank", "dense", "identity")
 
 
-def continuous_variables(
-    name: str, variables: Sequence[Variable] | None, model: Model
+def chosen_variables(
+    name: str, variables: Sequence[Variable] | None, model: Model, discrete: object = False
 ) -> list[Variable]:
     """The value variables that the step called `name` is to move."""
+    discrete = checks.choice("discrete", discrete, (False, True))
     if variables is None:
-        chosen = [v for v in model.continuous_value_vars if not claimant(model.values_to_rvs[v])]
+        among = model.value_vars if discrete else model.continuous_value_vars
+        chosen = [v for v in among if not claimant(model.values_to_rvs[v])]
     else:
         chosen = list(dict.fromkeys(get_value_vars_from_user_vars(variables, model)))
     if not chosen:
         raise ValueError(f"{name} needs a continuous variable, and has none. Leave out `step`.")
     for variable in chosen:
-        if not variable.dtype.startswith("float"):
+        if not (discrete or variable.dtype.startswith("float")):
             raise ValueError(
                 f"{name} needs continuous variables, but '{variable.name}' is discrete. Leave it "
-                "out of vars and PyMC will assign it a step."
+                "out of vars and PyMC will assign it a step, or use HugHop(discrete=True)."
             )
         if method := claimant(model.values_to_rvs[variable]):
             raise ValueError(

@@ -129,6 +129,8 @@ class Checkpoint:
     def _warming(self, target: ModelTarget, chain: Chain, *rest: Any) -> Lane:
         random_state, count, held, counters = rest
         lane = Lane(chain, target, bookmark.generator(random_state))
+        if target.sweeper:
+            target.sweeper.load(chain.position)
         with target.guard():
             now = chain.bound(target).evaluate(chain.position.x)
         if not state.agree(now, chain.position.values):

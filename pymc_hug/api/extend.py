@@ -97,10 +97,12 @@ def extend(
         lanes = saved.lanes(sampler, target, _REFUSAL)
         known = [v.name for v in (*model.unobserved_RVs, *model.value_vars)]
         outputs = sampler.outputs([n for n in groups["posterior"].data_vars if n in known], True)
-        reader = outputs.reader(sampler.density.update(point, lanes[0].chain.where(target)))
+        reader = sampler.reader(outputs, point, lanes[0])
         values, stats = (_arrays(groups[name]) for name in _TRACE)
         saved.check_draws(lanes, reader, values | {"": stats["lp"]})
-        record = Record(reader, sampler.density.d, len(lanes), 0, old if max_time else stopping.end)
+        record = Record(
+            reader, sampler.density.layout.size, len(lanes), 0, old if max_time else stopping.end
+        )
         record.fill(values, stats, old)
         threads = threads if target.is_native and reader.is_native else 1
         saved.catch_up(lanes, threads, record.largest_call)
@@ -145,14 +147,14 @@ def _arrays(group: xr.Dataset) -> dict[str, np.ndarray]:
 
 def _step_for(saved: State, model: Model) -> HugStep:
     names = {variable.name: variable for variable in model.value_vars}
-    if missing := [name for name, _ in saved.variables if name not in names]:
+    if missing := [name for name, _ in saved.variables if name and name not in names]:
         raise ValueError(f"{_REFUSAL}: the model has no {missing}.")
-    variables = [names[name] for name, _ in saved.variables]
+    variables = [names[name] for name, _ in saved.variables if name]
+    if not saved.is_thin:
+        return HugHop(variables, model=model, discrete=True)
     try:
-        return (ManifoldHug if saved.is_thin else HugHop)(variables, model=model)
+        return ManifoldHug(variables, model=model)
     except ValueError as error:
-        if not saved.is_thin:
-            raise
         raise ValueError(
             "The chains followed constraints that the model does not show. Pass the same ones, "
             "with step=ManifoldHug(constraints=...)."

@@ -21,7 +21,10 @@ class HugHop(HugStep):
     Parameters
     ----------
     vars : list of variables, optional
-        The variables to move; by default, all continuous ones.
+        The variables to move; by default, all that no other package's step claims.
+    discrete : bool
+        Whether to take discrete variables too. Each is summed out, or moved by compiled Gibbs or
+        Metropolis steps.
     step_size : float, optional
         δ, the time of one bounce.
     n_bounces : int, optional
@@ -90,6 +93,7 @@ class HugHop(HugStep):
         initial_point: Point | None = None,
         compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
+        discrete: bool = False,
     ) -> None:
         request = arguments.request(
             step_size=step_size,
@@ -110,7 +114,9 @@ class HugHop(HugStep):
             noise=None,
             n_leaps=0,
         )
-        self._set_up(vars, request, _no_constraints, model, rng, initial_point, compile_kwargs)
+        self._set_up(
+            vars, request, _no_constraints, model, rng, initial_point, compile_kwargs, discrete
+        )
 
 
 def _no_constraints(model: Model, variables: Sequence[Variable]) -> tuple[()]:

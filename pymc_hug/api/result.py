@@ -92,3 +92,10 @@ def finished(idata: Result, drawing: Drawing, model: Model, check: bool) -> Resu
         known = drawing.stopping.worst if drawing.reason == stopping.TARGET else None
         convergence.check(values, stats["diverging"], model, drawing.run.threads, known)
     return idata
+
+
+def note_routes(idata: Result, routes: dict[str, str]) -> None:
+    """On each discrete variable."""
+    for name, route in routes.items():
+        if "posterior" in idata and name in idata["posterior"].data_vars:
+            idata["posterior"][name].attrs["sampled_by"] = route

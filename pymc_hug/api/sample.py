@@ -58,7 +58,7 @@ def sample(
 
     Chains run in threads, and pool their draws while they warm up. One seed gives the same draws
     on any number of cores. After Ctrl-C it returns the draws so far. A model that needs other
-    steps too, as one with discrete variables does, is passed on to `pymc.sample`.
+    steps too, as one with BART does, is passed on to `pymc.sample`.
 
     Parameters
     ----------
@@ -79,8 +79,8 @@ def sample(
     cores : int, optional
         Threads. By default, as many as there are chains and processors.
     step : HugHop or ManifoldHug, optional
-        By default a new `HugHop`. One that is passed again compiles nothing again, and its
-        `tuned` works on the result.
+        By default a new ``HugHop(discrete=True)``. One that is passed again compiles nothing
+        again, and its `tuned` works on the result.
     model : Model, optional
         By default that of the step, or of the ``with`` block.
     random_seed, initvals, var_names, progressbar : optional
@@ -138,24 +138,25 @@ def sample(
         )
 
     with silence(quiet):
-        if not (step or all(claimant(model.values_to_rvs[v]) for v in model.continuous_value_vars)):
-            step = HugHop(model=model, **extra.for_step)
-        if others := [v.name for v in model.value_vars if step is None or v not in step.vars]:
+        if not (step or all(map(claimant, model.free_RVs))):
+            step = HugHop(model=model, discrete=True, **extra.for_step)
+        others = [v.name for v in model.value_vars if step is None or v not in step.vars]
+        if others or not step:
             return hand_over(f"{others} need another step")
         if extra.for_pymc:
             return hand_over(f"{' and '.join(extra.for_pymc)} needs PyMC's own loop")
-        assert step
         sampler, rngs = step.sampler, options.streams(random_seed, chains)
         seeds = [rng.integers(2**30) for rng in rngs]
         points = sampler.initial.for_chains(initvals, seeds)
+        with one_thread():
+            started, target = time.perf_counter(), sampler.target(points[0])
         try:
             outputs = sampler.outputs(var_names, bool(converting.get("include_transformed")))
         except RandomGraphError:
             return hand_over("a deterministic draws random numbers")
 
     with silence(quiet), one_thread():
-        started, target = time.perf_counter(), sampler.target(points[0])
-        about, saving = State([], sampler.density.variables, fingerprint(model)), None
+        about, saving = State([], sampler.sizes, fingerprint(model)), None
         if checkpoint is not None:
             call = {
                 "chains": chains,
@@ -172,10 +173,10 @@ def sample(
             sampler.start(target.twin(), point, rng, tune != 0, costs.FREE_DRAW, given)
             for point, rng, given in zip(points, rngs, listed, strict=True)
         ]
-        reader = outputs.reader(sampler.density.update(points[0], lanes[0].chain.where(target)))
+        reader = sampler.reader(outputs, points[0], lanes[0])
         stopping = Stopping(draws, target_ess)
         room = min(stopping.end, 1000) if max_time else stopping.end
-        record = Record(reader, sampler.density.d, chains, longest * keep_warmup, room)
+        record = Record(reader, sampler.density.layout.size, chains, longest * keep_warmup, room)
         threads = threads if target.is_native and reader.is_native else 1
         run = Run(lanes, record.write, threads, record.largest_call)
         run.tune = Tune() if tune is None else Tune(tune, True)
@@ -197,4 +198,5 @@ def sample(
         for lane in run.lanes:
             sampler.report(lane.chain, frozen_now=True)
         idata = result.convert(record, tuned, drawn, seconds, model, converting)
+        result.note_routes(idata, sampler.density.routes)
         return result.finished(idata, drawing, model, compute_convergence_checks and not quiet)

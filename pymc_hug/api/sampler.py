@@ -23,7 +23,8 @@ from pymc_hug.model.constraints import Residual
 from pymc_hug.model.density import Density
 from pymc_hug.model.initial import InitialPoints, Point
 from pymc_hug.model.internals import LOCK
-from pymc_hug.model.outputs import Outputs
+from pymc_hug.model.layout import Layout
+from pymc_hug.model.outputs import OutputReader, Outputs
 from pymc_hug.model.target import ModelTarget
 from pymc_hug.reparam import stored
 
@@ -62,6 +63,9 @@ class Sampler:
         if self.density.d == 1 and request.n_hops == 0:
             warnings.warn("Hug cannot move in one dimension. Leave n_hops unset.", stacklevel=4)
         self.density.require_repeatable(target, point)
+        if routes := self.density.routes:
+            listed = ", ".join(f"{variable} ({route})" for variable, route in routes.items())
+            _log.info(f"{name} takes these discrete variables: {listed}")
         if parts := ", ".join(dict.fromkeys(self.density.foreign)):
             where = "Numba" if target.is_native else "Numba or Python"
             _log.info(f"{name} leaves these parts of the model to {where}: {parts}")
@@ -70,17 +74,19 @@ class Sampler:
         return self.__dict__ | {"_outputs": {}}
 
     def _compile(self, point: Point, constraints: Sequence[Residual]) -> None:
-        ours = [(variable.name, int(np.size(point[variable.name]))) for variable in self.variables]
+        layout = Layout(self.variables, point)
+        ours = layout.sizes(layout.continuous)
         arguments.require_fitting_bijector(self.request.bijector_variables, ours)
         self._sized_request = arguments.for_size(self.request, sum(size for _, size in ours))
         with LOCK:
             self.density = Density(
                 self.model, self.variables, constraints, point, self._compile_kwargs
             )
+        self._outputs = {} if self.density.layout.auxiliary is not None else self._outputs
 
     def target(self, point: Point) -> ModelTarget:
         """A new one, for the model and its data as they are now, checked against the settings."""
-        if not (self.density.is_of(self.model) and self.density.fits(point)):
+        if not (self.density.is_of(self.model) and self.density.layout.fits(point)):
             self._compile(point, self._find_constraints())
         target = self.density.target(point)[0]
         if self.density.is_constrained:
@@ -103,10 +109,10 @@ class Sampler:
             warnings.warn(_UNTUNED.format(name=self.name), stacklevel=3)
         chosen = self.initial.chosen(point, initvals)
         given = np.array([name in chosen for name, _ in density.variables])[density.owners]
+        x, z = np.split(density.layout.flatten(point), [density.d])
+        start = Start(x, given, z, any(each.name in chosen for each in density.layout.discrete))
         with target.guard():
-            chain = new_chain(
-                self.name, request, target, Start(density.flatten(point), given), rng, tune
-            )
+            chain = new_chain(self.name, request, target, start, rng, tune)
         return Lane(chain, target, rng)
 
     def report(self, chain: Chain, frozen_now: bool) -> None:
@@ -125,6 +131,17 @@ class Sampler:
         if chosen and not frozen.projection.rank and self.archive.is_news(_BLOB):
             warnings.warn(_BLOB, stacklevel=3)
 
+    def reader(self, outputs: Outputs, point: Point, lane: Lane) -> OutputReader:
+        """For the shapes that the outputs have where a chain stands."""
+        layout, row = self.density.layout, lane.chain.where(lane.target)[0][0]
+        return outputs.reader(layout.completed(layout.update(point, row)))
+
+    @property
+    def sizes(self) -> list[tuple[str, int]]:
+        """The name and size of each variable, in the order of a draw."""
+        layout = self.density.layout
+        return layout.sizes([*layout.continuous, *layout.discrete])
+
     def outputs(self, var_names: Sequence[str] | None, transformed: bool) -> Outputs:
         """The variables that `pymc.sample` would record."""
         model, known = self.model, [v.name for v in self.model.unobserved_RVs]
@@ -134,7 +151,7 @@ class Sampler:
         names = None if listed is None else tuple(listed)
         if missing := sorted(set(names or ()) - set(known)):
             raise ValueError(f"var_names has {missing}, but the model's variables are {known}.")
-        key = (names, transformed, *known)
+        key, layout = (names, transformed, *known), self.density.layout
         if key not in self._outputs:
             if names is None:
                 wanted = model.unobserved_value_vars
@@ -144,5 +161,5 @@ class Sampler:
                     [v for v in model.unobserved_RVs if v.name in names]
                 )
                 wanted += [v for v in values if v.name in names]
-            self._outputs[key] = Outputs(model, self.variables, wanted)
+            self._outputs[key] = Outputs(model, [*layout.continuous, *layout.discrete], wanted)
         return self._outputs[key]

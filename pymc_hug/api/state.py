@@ -68,7 +68,7 @@ class State(NamedTuple):
 
     def lanes(self, sampler: Sampler, target: ModelTarget, refusal: str) -> list[Lane]:
         """At their bookmarks, if the density is as it was at each. `refusal` begins an error."""
-        if (ours := sampler.density.variables) != self.variables:
+        if (ours := sampler.sizes) != self.variables:
             raise ValueError(f"{refusal}: its variables were {self.variables}, and are {ours}.")
         lanes = [each.lane(target.twin()) for each in self.bookmarks]
         for lane, (frozen, _, position, *_) in zip(lanes, self.bookmarks, strict=True):
@@ -96,8 +96,7 @@ class State(NamedTuple):
     ) -> None:
         """Whether the chains are where `draws` end. These have the log-density under no name."""
         for chain, (lane, each) in enumerate(zip(lanes, self.bookmarks, strict=True)):
-            position, bound = lane.chain.position, lane.chain.bound(lane.target)
-            x, lp = bound.to_model(position.x[None], position.values[:1])
+            x, lp = lane.chain.where(lane.target)
             for name, value in ({"": lp} | reader(x)).items():
                 last = draws[name][chain, -1 - each.behind :][:1]
                 if last.shape != value.shape or not agree(value.astype(last.dtype), last):

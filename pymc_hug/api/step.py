@@ -60,7 +60,9 @@ class HugStep(BlockedStep):
     def __new__(cls, vars: Sequence[Variable] | None = None, **kwargs: object) -> "HugStep":
         # PyMC's default would take in the discrete variables too.
         model = modelcontext(kwargs.get("model"))
-        chosen = arguments.continuous_variables(cls.__name__, vars, model)
+        chosen = arguments.chosen_variables(
+            cls.__name__, vars, model, kwargs.get("discrete", False)
+        )
         return super().__new__(cls, chosen, **kwargs)
 
     def _set_up(
@@ -72,10 +74,11 @@ class HugStep(BlockedStep):
         rng: RandomGenerator,
         initial_point: Point | None,
         compile_kwargs: dict[str, object] | None,
+        discrete: bool = False,
     ) -> None:
         """Check the rest of the constructor's arguments, and compile."""
         name, model = type(self).__name__, modelcontext(model)
-        self.vars = arguments.continuous_variables(name, variables, model)
+        self.vars = arguments.chosen_variables(name, variables, model, discrete)
         self.rng = get_random_generator(rng)
         self.reset_tuning()
         find = partial(find_constraints, model, self.vars)
@@ -95,15 +98,15 @@ class HugStep(BlockedStep):
         run.advance(1, self.tune)
         if (untold and chain.verdict.tuning_id) or chain.complaints:
             sampler.report(chain, frozen_now=untold)
-        point = sampler.density.update(point, self._draws.x[0])
-        self._returned = sampler.density.fingerprint(point)
+        point = sampler.density.layout.update(point, self._draws.x[0])
+        self._returned = sampler.density.layout.fingerprint(point)
         return point, [self._draws.last_statistics()]
 
     def _run_at(self, point: Point) -> Run:
         """With its chain at `point`, and its target up to date."""
         sampler = self.sampler
-        if self._run is None:
-            continues = self._chain and sampler.density.fits(point)
+        if self._run is None or sampler.density.is_stale:
+            continues = self._chain and sampler.density.layout.fits(point)
             target, stale = sampler.target(point), True
             if not (continues and self._chain):
                 lane = sampler.start(target, point, self.rng, self.tune)
@@ -115,10 +118,10 @@ class HugStep(BlockedStep):
             target, stale = sampler.density.target(point, cast(ModelTarget, lane.target))
             lane.target, lane.rng = target, self.rng
         # While the point is the one we returned, the chain keeps digits that float32 loses.
-        moved = sampler.density.fingerprint(point) != self._returned
+        moved = sampler.density.layout.fingerprint(point) != self._returned
         if moved or stale:
             with target.guard():
-                lane.chain.reload(target, sampler.density.flatten(point) if moved else None)
+                lane.chain.reload(target, sampler.density.layout.flatten(point) if moved else None)
         return self._run
 
     def _keep(self, chain: int, tune: bool, draws: Draws) -> None:
@@ -151,7 +154,8 @@ class HugStep(BlockedStep):
             )
         for number in np.ravel(numbers):
             if found := self.sampler.archive.get(int(number)):
-                return {name: copy.deepcopy(found[name]) for name in self._tuned_names}
+                discrete = {"discrete": True} if self.sampler.density.routes else {}
+                return {name: copy.deepcopy(found[name]) for name in self._tuned_names} | discrete
         raise ValueError(
             f"This step has no tuning for chain {chain}. Ask the step that sampled it. After a "
             "parallel run, the workers must have been able to write to a temporary folder."

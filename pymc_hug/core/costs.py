@@ -24,6 +24,7 @@ IN_A_LOOP = {
     **dict.fromkeys(["pow", "erf", "erfc", "erfcx", "gammaln", "psi"], 4.0),
     **dict.fromkeys(["sin", "cos", "tan", "atan", "atan2", "gammainc", "gammaincc"], 25.0),
 }
+SWEEP = 4.0  # for each term of a discrete variable, and each value that is tried
 WORTH_COMPILING = 2000.0  # A program that takes longer gets a copy for its gradient alone.
 
 

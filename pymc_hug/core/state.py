@@ -1,7 +1,7 @@
 """The settings of the moves, the state of a chain, and what its draws report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,12 +26,13 @@ class Settings(NamedTuple):
     squeeze: float
     order: int
     n_leaps: int = 0  # random-walk moves
+    n_sweeps: int = 0  # of discrete variables: one, or none but that which ends a draw
 
     @property
     def cycle_cost(self) -> int:
         """Evaluations in one cycle: the midpoints, the end point and the other moves."""
         midpoints = self.n_bounces * BOUNCES[self.order]
-        return midpoints + (midpoints > 0) + self.n_hops + self.n_leaps
+        return midpoints + (midpoints > 0) + self.n_hops + self.n_leaps + self.n_sweeps
 
 
 class Manifold(NamedTuple):
@@ -51,9 +52,14 @@ class Position:
     x: Array
     values: Array
     climb: Array  # one number: the direction of the next Hop
+    discrete: Array = field(default_factory=lambda: np.empty((3, 0)))  # with these rows:
 
     def copy(self) -> "Position":
-        return Position(self.x.copy(), self.values.copy(), self.climb.copy())
+        return Position(self.x.copy(), self.values.copy(), self.climb.copy(), self.discrete.copy())
+
+
+# For each discrete entry: its value, the scale of its steps, and its moves in a window of warm-up.
+VALUES, SCALES, MOVES = range(3)
 
 
 class Kernel(NamedTuple):
@@ -94,14 +100,15 @@ class Block(NamedTuple):
     values: Array  # their first entries, as many as were asked for
     info: Array
     path: Array  # x before the first cycle and after each, for as many as were asked for
+    z: Array  # the discrete variables
 
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":
         if len(blocks) == 1:
             return blocks[0]
-        x, values, info = (np.concatenate([block[i] for block in blocks]) for i in (1, 2, 3))
+        x, values, info, z = (np.concatenate([block[i] for block in blocks]) for i in (1, 2, 3, 5))
         path = np.concatenate([blocks[0].path, *(block.path[1:] for block in blocks[1:])])
-        return Block(blocks[0].settings, x, values, info, path)
+        return Block(blocks[0].settings, x, values, info, path, z)
 
     def last(self) -> Info:
         return Info(*self.info[-1])

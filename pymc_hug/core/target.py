@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Protocol
 
+import numpy as np
+
 from pymc_hug.core import costs
 from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import NOTHING, Projection
+from pymc_hug.core.state import Position
 
 
 class Hierarchy(Protocol):
@@ -25,6 +28,24 @@ class Hierarchy(Protocol):
     def bijectors(self, x: Array, gradients: Array, most_work: float) -> list[Bijector]: ...
 
 
+class Sweeps(Protocol):
+    """The moves of a target's discrete variables. `x` is in the model's coordinates."""
+
+    def load(self, position: Position) -> None:
+        """Show the model's function the discrete variables."""
+
+    def prepare(self, position: Position, rng: np.random.Generator, tune: bool) -> None:
+        """Before any kernel that sweeps."""
+
+    def sweep(self, handle: Indices, position: Position) -> bool: ...
+
+    def repair(
+        self, handle: Indices, position: Position, x: Array, rng: np.random.Generator
+    ) -> list[str]: ...
+
+    def locked(self, position: Position, x: Array) -> list[str]: ...
+
+
 class Facts(Protocol):
     """What is true of a model in any coordinates. Points are in the model's own."""
 
@@ -36,6 +57,8 @@ class Facts(Protocol):
     gaussian: bool  # and that is a standard normal.
     bounded_time: bool  # It has no loop or user's Op, which might hang at an absurd point.
     coarseness: float  # how much longer than in float64 a finite difference must be
+    sweep_cost: float  # in nanoseconds; zero unless a discrete variable moves in every cycle
+    discrete_owners: Indices  # the number of each discrete entry's variable
 
     def cost(self) -> float:
         """About the nanoseconds of an evaluation."""
@@ -71,6 +94,12 @@ class Target(Protocol):
 
     @property
     def n_constraints(self) -> int: ...
+
+    @property
+    def sweeper(self) -> Sweeps | None: ...
+
+    def joint(self, rows: Array, lp: Array) -> Array:
+        """The log-densities of rows of [x, z], from those with some of z summed out."""
 
     def bind(self, projection: Projection = NOTHING, bijector: Bijector | None = None) -> "Target":
         """The same model, with these in place of any that this target has."""

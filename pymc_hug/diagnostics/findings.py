@@ -7,11 +7,12 @@ import numpy as np
 from scipy.stats import chi2
 
 from pymc_hug.core.arrays import Array
-from pymc_hug.diagnostics.measures import shyest_tail, stride
+from pymc_hug.diagnostics.measures import are_relabelled, shyest_tail, stride
 from pymc_hug.diagnostics.precision import LARGEST_RHAT
 from pymc_hug.diagnostics.report import Finding
 
 _LEAST_ESS = 400
+_APART = 1.05  # an R-hat
 _DRAW_MORE = (
     f"Draw more with pymc_hug.extend(idata, target_ess={_LEAST_ESS}), which takes a result of "
     "pymc_hug.sample"
@@ -45,6 +46,7 @@ class Entries(NamedTuple):
 def judge(
     summary: dict[str, float], stats: dict[str, Array], entries: Entries, stuck: list[int]
 ) -> Iterator[Finding]:
+    yield from _discrete(summary, stats, entries.draws)
     yield from _convergence(summary, entries, stuck)
     yield from _moves(summary, stats)
     yield from (necks := list(_funnel(summary, stats, entries.draws)))
@@ -53,6 +55,30 @@ def judge(
         limit = _THIN_STRIDE_IN_NECK if in_neck else _THIN_STRIDE
         yield from _thin(summary, stats, entries.slowest_variable, limit)
         yield from _rank(stats)
+
+
+def _discrete(
+    summary: dict[str, float], stats: dict[str, Array], draws: dict[str, Array]
+) -> Iterator[Finding]:
+    disagree = summary["largest_rhat"] > _APART >= summary["lp_rhat"]
+    names = [name for name, values in draws.items() if disagree and are_relabelled(values)]
+    if names or np.any(stats.get("label_copies")):
+        yield Finding(
+            "label_switching",
+            f"The chains agree on {names} but for the order of its labels."
+            if names
+            else "The posterior has a copy of its mode, as a mixture does with its labels swapped.",
+            "What does not depend on that order is sound. For the rest, order the components, as "
+            "with transform=pm.distributions.transforms.ordered.",
+        )
+    if np.any(stats.get("locked")):
+        yield Finding(
+            "locked",
+            "A discrete entry never moved in warm-up, though its prior and its data allow it to. "
+            "A continuous variable that depends on it holds it, or a constraint does.",
+            "Write that variable as a function of the discrete one and of independent noise. Or "
+            "start the chains at different values with initvals, and compare them.",
+        )
 
 
 def _rhat_limit(draws: dict[str, Array]) -> float:
@@ -174,7 +200,7 @@ def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Findi
     if failing.mean() > _FAILING:
         yield Finding(
             "failures",
-            f"In {failing.sum()} draws, the model raised or was not finite where a Hop went. The "
+            f"In {failing.sum()} draws, the model raised or was not finite at a proposal. The "
             "chains treat such points as impossible, and leave out any mass that they have.",
             "Mend what fails there, or give the variables bounds that keep them from it.",
         )

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
 from scipy.stats import rankdata
 
 from pymc_hug.core.arrays import Array
@@ -12,6 +13,7 @@ Result: TypeAlias = Any  # an InferenceData on PyMC 5, and a DataTree on PyMC 6
 
 _LEAST_IN_TAIL = 25  # draws, for a mean
 _CHUNK = 256  # entries that are ranked in one go
+_MOST_LABELS, _ALIKE = 50, 0.2  # and the share of the chains' disagreement that may remain
 _FEW = 20  # entries, as in the models that the limits on tails were set on
 
 
@@ -99,6 +101,17 @@ def shyest_tail(draws: dict[str, Array], rates: Array, share: float) -> tuple[fl
                 least = min(least, (tail.mean(1).min(initial=np.inf), f"{side} tail of '{name}'"))
     chance = np.sqrt(2 * np.log(max(1, count / _FEW)) * rates.var() / k)
     return float(least[0] + chance), least[1]
+
+
+def are_relabelled(values: np.ndarray) -> bool:
+    """Whether the chains give each entry much the same labels, in different orders."""
+    if values.dtype.kind not in "iu" or not values.size or np.ptp(values) >= _MOST_LABELS:
+        return False
+    columns, labels = values.reshape(*values.shape[:2], -1), np.unique(values)
+    shares = np.stack([(columns == label).mean(axis=1) for label in labels], axis=1)
+    gaps = np.abs(shares[0, :, None] - shares[:, None]).mean(axis=-1)  # chain, label, label
+    best = max(gap[linear_sum_assignment(gap)].sum() for gap in gaps)
+    return bool(best < _ALIKE * np.trace(gaps, axis1=1, axis2=2).max())
 
 
 def stuck_chains(draws: dict[str, Array]) -> list[int]:

@@ -50,6 +50,8 @@ class Bookmark(NamedTuple):
     def lane(self, target: Target) -> Lane:
         chain = Chain(self.position.copy(), self.frozen)
         chain.verdict, chain.divergences, chain.still = self.verdict, self.divergences, self.still
+        if target.sweeper:
+            target.sweeper.load(chain.position)
         return Lane(chain, target, generator(self.random_state))
 
 
@@ -82,7 +84,7 @@ def as_vectors(bookmarks: Sequence[Bookmark]) -> list[dict[str, Array]]:
             once(metric, metric),
             once(bijector, programs),
             _packed([*manifold, *projection[:3], form] if manifold else []),
-            _packed([position.x, position.values, position.climb, tally]),
+            _packed([position.x, position.values, position.climb, tally, position.discrete]),
             _packed([_GENERATORS.index(state["bit_generator"]), *_words(state)]),
         ]
         return dict(zip(PARTS, [*parts, _checksum(parts)], strict=True))
@@ -122,7 +124,7 @@ def from_vectors(vectors: Mapping[str, Array]) -> Bookmark | None:
     return Bookmark(
         Frozen(kernel, bijector, projection, found.capped),
         found,
-        Position(*place[:3]),
+        Position(place[0], place[1], place[2], place[4].reshape(3, -1)),
         _filled(state, iter(words[1:])),
         *map(int, place[3]),
     )

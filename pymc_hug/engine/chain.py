@@ -4,10 +4,11 @@ import hashlib
 
 import numpy as np
 
+from pymc_hug.adaptation.regimes import FREE
 from pymc_hug.adaptation.settings import Frozen, settings_of
 from pymc_hug.adaptation.warmup import Walker, Warmup
 from pymc_hug.core.arrays import Array
-from pymc_hug.core.state import Block, Info, Position
+from pymc_hug.core.state import VALUES, Block, Info, Position
 from pymc_hug.core.target import Target
 from pymc_hug.engine.statistics import Draws, Verdict, is_diverging
 from pymc_hug.kernels import cycles
@@ -55,17 +56,24 @@ class Chain:
         owner = self.phase.tuning if isinstance(self.phase, Warmup) else self.phase
         return target.bind(owner.projection, owner.bijector)
 
-    def where(self, target: Target) -> Array:
-        """The position, in the model's coordinates."""
-        return self.bound(target).to_model(self.position.x[None], self.position.values[:1])[0][0]
+    def where(self, target: Target) -> tuple[Array, Array]:
+        """The position as a row of `Draws`, and its log-density."""
+        position = self.position
+        x, lp = self.bound(target).to_model(position.x[None], position.values[:1])
+        rows = np.hstack([x, position.discrete[None, VALUES]])
+        return rows, target.joint(rows, lp)
 
-    def reload(self, target: Target, x: Array | None = None) -> None:
-        """Evaluate afresh, because the target has changed or another step has moved us to `x`."""
-        bound, before = self.bound(target), self.position.values.tobytes()
-        if x is not None:
-            self.position.x[:] = bound.from_model(x)
-        self._usable = evaluate(bound.handle, self.position.x, self.position.values)
-        self._moved = self.position.values.tobytes() != before
+    def reload(self, target: Target, row: Array | None = None) -> None:
+        """Evaluate afresh, because the target has changed or another step has moved us to `row`."""
+        bound, position = self.bound(target), self.position
+        before = position.values.tobytes()
+        if row is not None:
+            position.x[:] = bound.from_model(row[: position.x.size])
+            position.discrete[VALUES] = row[position.x.size :]
+        if target.sweeper:
+            target.sweeper.load(position)
+        self._usable = evaluate(bound.handle, position.x, position.values) or bool(target.sweeper)
+        self._moved = position.values.tobytes() != before
 
     def advance(self, target: Target, rng: np.random.Generator, tune: bool, most: int) -> Draws:
         """Make up to `most` draws, and no more once adaptation `is_due`."""
@@ -73,10 +81,14 @@ class Chain:
         if not (tune or self._owed):
             self.freeze(walker)
         bound, before = self.bound(target), self.position.x.copy()
+        if target.sweeper:
+            target.sweeper.prepare(self.position, rng, isinstance(self.phase, Warmup))
         block = self._block(walker, bound, most)
         x, lp = bound.to_model(block.x, block.values[:, 0])
         if isinstance(self.phase, Warmup):
             self.phase.modes.see(x, lp)
+        if block.z.size:
+            lp = target.joint(x := np.hstack([x, block.z]), lp)
         counts = np.zeros(len(x), int)
         if not tune:
             self._watch(before, block.x)
@@ -105,6 +117,11 @@ class Chain:
             return
         self.phase = frozen = warmup.freeze(walker)
         changed = int(frozen.bijector.changed().sum()) if frozen.bijector else 0
+        sweeper, locked = walker.target.sweeper, []
+        if sweeper and warmup.draw >= FREE.least_warm_up:  # Fewer draws tell nothing.
+            locked = sweeper.locked(
+                self.position, self.where(walker.target)[0][0, : walker.position.x.size]
+            )
         self.verdict = Verdict(
             frozen.capped,
             warmup.modes.found,
@@ -112,7 +129,14 @@ class Chain:
             changed,
             warmup.n_uncovered(walker.target),
             frozen.projection.rank,
+            bool(locked),
+            warmup.modes.copies,
         )
+        if locked:
+            self.complaints.append(
+                f"has entries of {locked} that never move, though the data do not fix them. "
+                "Read `diagnose`."
+            )
         if frozen.capped:
             self.complaints.append(
                 f"sits at max_evals={warmup.request.budget + 1}, so its draws may be strongly "

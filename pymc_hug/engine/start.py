@@ -6,8 +6,9 @@ from pymc_hug.adaptation.initialisers import Start
 from pymc_hug.adaptation.initialisers.dispersal import disperse, find_support
 from pymc_hug.adaptation.warmup import Walker, Warmup
 from pymc_hug.constraints.projected_model import projected_model
+from pymc_hug.core.arrays import Array
 from pymc_hug.core.request import Request
-from pymc_hug.core.state import Position
+from pymc_hug.core.state import VALUES, Position
 from pymc_hug.core.target import Target
 from pymc_hug.engine.chain import Chain
 
@@ -17,21 +18,32 @@ def new_chain(
 ) -> Chain:
     """Refuse a hopeless start. Before an initialiser, disperse all that the user has not given."""
     bound, free = target.bind(bijector=request.bijector), request.init == "auto"
-    values = bound.evaluate(x := bound.from_model(start.x))
+    x, discrete = bound.from_model(start.x), np.array([start.z, 1 + 0 * start.z, 0 * start.z])
+    impossible = _repair(bound, x, discrete, rng, free)
+    values = bound.evaluate(x)
     if free and not np.isfinite(values[0]):
         x, values = find_support(bound, x, rng) or (x, values)
+        impossible = impossible and _repair(bound, x, discrete, rng, free)
+        values = bound.evaluate(x) if target.sweeper else values
     (origin,), lp = bound.to_model(x[None], values[:1])
     if np.isfinite(values[0]):
         # The Hop's direction is part of the state, so it too starts from its own law.
-        position = Position(x.copy(), values.copy(), rng.choice(np.array([-1.0, 1.0]), size=1))
+        climb = rng.choice(np.array([-1.0, 1.0]), size=1)
+        position = Position(x.copy(), values.copy(), climb, discrete)
         constraints, usable = projected_model(request, target, x), np.isfinite(values).all()
-        start = Start(origin, start.given & usable)
+        start = start._replace(x=origin, given=start.given & usable)
         # With no tuning, a chain that could not leave its start spends one draw on finding another.
         roaming = free and (tune or not usable or (constraints and constraints.is_far(target, x)))
         if roaming and not start.given.all():
             disperse(bound.handle, position, rng, max(1, request.budget // 2), ~start.given)
         values = position.values
+    if impossible:
+        raise ValueError(
+            f"{name} cannot start, because it found no values of {impossible} that have any "
+            "probability. Give initvals for them, or check that the data are possible."
+        )
     if not np.isfinite(values).all():
+        origin = np.append(origin, discrete[VALUES])
         raise ValueError(
             f"{name} cannot start, because {target.facts.fault(origin, values)} at the initial "
             "point. Give other initvals, or look into it with model.debug()."
@@ -40,3 +52,20 @@ def new_chain(
     warmup = Warmup(request, constraints, start, Walker(target, position, rng))
     warmup.modes.see(origin[None], lp)
     return Chain(position, warmup)
+
+
+def _repair(
+    target: Target, x: Array, discrete: Array, rng: np.random.Generator, free: bool
+) -> list[str]:
+    """If `free`, move `discrete` to values that are possible at `x`. Gives those that have none."""
+    if not target.sweeper:
+        return []
+    position = Position(x.copy(), np.empty(1 + x.size), np.ones(1), discrete)
+    target.sweeper.load(position)
+    if not free:
+        return []
+    found = target.sweeper.repair(
+        target.handle, position, target.to_model(x[None], x[:1])[0][0], rng
+    )
+    target.counters[:] = 0  # It belongs to no draw.
+    return found

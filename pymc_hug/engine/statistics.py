@@ -29,6 +29,8 @@ STATS: dict[str, type] = {
     "n_uncovered": np.int64,
     "rank": np.int64,
     "rank_crossings": np.float64,
+    "locked": bool,
+    "label_copies": bool,
     # Other samplers use the plain names too, and PyMC then stacks them or keeps just one.
     "hug_lp": np.float64,
     "hug_acceptance_rate": np.float64,
@@ -45,6 +47,8 @@ class Verdict(NamedTuple):
     n_reparameterized: int = 0
     n_uncovered: int = 0
     rank: int = 0
+    locked: bool = False
+    label_copies: bool = False
 
 
 def is_diverging(info: Info) -> Figure:
@@ -55,7 +59,7 @@ def is_diverging(info: Info) -> Figure:
 class Draws(NamedTuple):
     """Consecutive draws of one chain, as the model has them."""
 
-    x: Array
+    x: Array  # with any discrete variables after the continuous ones
     lp: Array
     info: Array
     settings: Settings
@@ -103,6 +107,8 @@ def _named(
         "n_uncovered": verdict.n_uncovered,
         "rank": verdict.rank,
         "rank_crossings": info.crossings,
+        "locked": verdict.locked,
+        "label_copies": verdict.label_copies,
         "hug_lp": lp,
         "hug_acceptance_rate": info.acceptance_rate,
         "hug_diverging": diverging,

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.metric import Metric
-from pymc_hug.core.state import N_RATES, Block, Info, Kernel, Manifold, Position, Settings
+from pymc_hug.core.state import N_RATES, VALUES, Block, Info, Kernel, Manifold, Position, Settings
 from pymc_hug.kernels.gauss_newton import hop_across
 from pymc_hug.kernels.hop import hop
 from pymc_hug.kernels.hug import hug
@@ -12,9 +12,19 @@ from pymc_hug.kernels.normals import find_normals, geometry_size
 from pymc_hug.kernels.random_walk import random_walk
 from pymc_hug.kernels.reflection import substeps
 from pymc_hug.kernels.state import Site, Workspace
+from pymc_hug.kernels.sweep import FUNCTION
 from pymc_hug.kernels.vectors import copy
 from pymc_hug.runtime.jit import bare_kernel
-from pymc_hug.runtime.pointer import N_COUNTERS, Handle, counters_of
+from pymc_hug.runtime.pointer import (
+    ADDRESS,
+    N_COUNTERS,
+    SWEEP,
+    Handle,
+    at,
+    counters_of,
+    is_finite,
+    visit,
+)
 
 # Changes of log-density that count as a divergence. The first is that of PyMC's NUTS. Beside a
 # thin manifold a harmless miss costs far more, so there the limit is 1,400 noise deviations.
@@ -27,26 +37,27 @@ RANDOM_WALK_SHARE, _NOISE_SHARE = 0.08, 0.45
 @bare_kernel
 def _run(
     handle: Handle,
-    position: tuple[Array, Array, Array],
+    position: tuple[Array, Array, Array, Array],
     metric_arrays: tuple[Array, Array, Array],
     manifold: Manifold | None,
     rng: np.random.Generator,
     setting_values: tuple,
     shares: Array,
     room: tuple[Array, Array, Array, Array],
-    rows: tuple[Array, Array, Array, Array],
+    rows: tuple[Array, Array, Array, Array, Array],
 ) -> None:
-    (x, values, climb), (xs, kept, info, path) = position, rows
+    (x, values, climb, z), (xs, kept, info, path, zs) = position, rows
     vectors, more_values, geometries, across = room
     settings, metric = Settings(*setting_values), Metric(*metric_arrays)
     here, there = Site(x, values, geometries[0]), Site(vectors[0], more_values, geometries[1])
     work = Workspace(handle, metric, here, there, vectors[1], vectors[2], vectors[3], across)
     find_normals(metric, here, manifold, work.scratch)
     n_cycles, limit = settings.n_cycles, DIVERGENCE if manifold is None else _THIN_DIVERGENCE
+    usable = z.size == 0 or is_finite(values)  # A sweep may go where there is no gradient.
     for i in range(len(xs)):
         row, hop_total, n_hops = info[i], 0.0, 0
         for cycle in range(n_cycles):
-            if settings.n_bounces > 0:
+            if settings.n_bounces > 0 and usable:
                 acceptance, level, fraction, folded = hug(work, settings, manifold, shares, rng)
                 row[0] += acceptance
                 row[2] += fraction
@@ -54,7 +65,7 @@ def _run(
                 row[4] += np.isnan(level)
                 row[5] = level if abs(level) > abs(row[5]) else row[5]
                 row[6] += not abs(level) <= limit
-            for k in range(settings.n_hops + settings.n_leaps):
+            for k in range((settings.n_hops + settings.n_leaps) * usable):
                 if manifold is None:
                     acceptance, climb[0] = hop(work, settings, climb[0], rng)
                 else:
@@ -64,6 +75,10 @@ def _run(
                         continue
                     acceptance = hop_across(work, settings, manifold, rng)
                 hop_total, n_hops = hop_total + acceptance, n_hops + 1
+            if z.size > 0 and (settings.n_sweeps > 0 or cycle == n_cycles - 1):
+                model, handle[ADDRESS] = handle[ADDRESS], at(handle[SWEEP], np.int64)[FUNCTION]
+                usable, handle[ADDRESS] = visit(handle, x, values), model
+                find_normals(metric, here, manifold, work.scratch)
             if 1 + i * n_cycles + cycle < len(path):
                 copy(path[1 + i * n_cycles + cycle], x)
         for k in range(5):
@@ -74,6 +89,7 @@ def _run(
         row[1] = hop_total / n_hops if n_hops > 0 else 1.0
         copy(xs[i], x)
         copy(kept[i], values)
+        copy(zs[i], z)
         counters = counters_of(handle)
         for k in range(N_COUNTERS):
             row[N_RATES + k], counters[k] = counters[k], 0
@@ -91,9 +107,10 @@ def run(
     """Advance `position`, and move the handle's counters into the result."""
     (settings, metric, manifold), d, empty = tuned, position.x.size, np.empty
     info = np.zeros((n_draws, len(Info._fields)))
-    rows = (empty((n_draws, d)), empty((n_draws, n_values)), info, empty((n_path, d)))
+    z, path = position.discrete[VALUES], empty((n_path, d))
+    rows = (empty((n_draws, d)), empty((n_draws, n_values)), info, path, empty((n_draws, z.size)))
     if n_path:
-        rows[3][0] = position.x
+        path[0] = position.x
     across = empty(0 if manifold is None else manifold.starts.size - 1)
     room = (
         empty((4, d)),
@@ -103,7 +120,7 @@ def run(
     )
     # Numba recognises plain tuples in C, and named ones in Python at several times the cost.
     shares = _SHARES[settings.order]
-    state = (position.x, position.values, position.climb)
+    state = (position.x, position.values, position.climb, z)
     _run(handle, state, metric[:], manifold, rng, settings[:], shares, room, rows)
     return Block(settings, *rows)
 
@@ -112,4 +129,5 @@ def at_rest(position: Position, settings: Settings, acceptance: float = 0.0) -> 
     """A draw that was not made by these kernels."""
     x, info = position.x[None].copy(), np.zeros((1, len(Info._fields)))
     info[0, 0] = acceptance
-    return Block(settings, x, position.values[None, :1].copy(), info, x[:0])
+    z = position.discrete[None, VALUES].copy()
+    return Block(settings, x, position.values[None, :1].copy(), info, x[:0], z)

@@ -38,9 +38,9 @@ class Copies:
         self.periods = np.zeros(sum(np.size(point[variable.name]) for variable in variables))
         stop = 0
         for variable in variables:
-            shape, rv = np.shape(point[variable.name]), model.values_to_rvs[variable]
+            shape, rv = np.shape(point[variable.name]), model.values_to_rvs.get(variable)
             piece = slice(stop, stop := stop + np.size(point[variable.name]))
-            transform = model.rvs_to_transforms[rv]
+            transform = model.rvs_to_transforms.get(rv)
             if transform is None or isinstance(transform, _ONE_TO_ONE) or 0 in shape:
                 continue
             try:

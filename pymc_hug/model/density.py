@@ -1,8 +1,8 @@
 """A model's log-density as a compiled function of one flat vector."""
 
-import math
 import operator
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,15 +17,18 @@ from pymc_hug.model import graphs, internals, ops
 from pymc_hug.model.background import Background
 from pymc_hug.model.constraints import Residual, noise_variables
 from pymc_hug.model.copies import Copies
+from pymc_hug.model.discrete.part import DiscretePart
 from pymc_hug.model.function import Function, Jacobian
 from pymc_hug.model.hierarchy.reader import Reader
 from pymc_hug.model.initial import Point
+from pymc_hug.model.layout import Layout
 from pymc_hug.model.precision import in_double, is_single
 from pymc_hug.model.priors import Priors
 from pymc_hug.model.target import ModelTarget
-from pymc_hug.model.terms import log_density
+from pymc_hug.model.terms import Terms, log_density, terms_of
 from pymc_hug.runtime.program import Instance
 
+_PROBES = 4  # points
 _RANDOM = (
     "The model's log-density is random, as it is with pm.Minibatch or an unregistered random "
     "variable, so the chain would have the wrong distribution. Use the full data and a "
@@ -34,7 +37,13 @@ _RANDOM = (
 
 
 class Density:
-    """A model's `Facts` and its function, for `variables` with their shapes in `point`."""
+    """A model's `Facts` and its function, for `variables` with their shapes in `point`.
+
+    Attributes
+    ----------
+    routes
+        How each discrete variable is sampled, by its name.
+    """
 
     def __init__(
         self,
@@ -44,44 +53,79 @@ class Density:
         point: Point,
         compile_kwargs: Mapping[str, object] | None,
     ) -> None:
-        self._model, self._point, self._layout, self.d = model, point, [], 0
-        for variable in variables:
-            shape = np.shape(point[variable.name])
-            piece = slice(self.d, self.d + math.prod(shape))
-            self._layout.append((variable.name, piece, shape, variable.dtype))
-            self.d = piece.stop
-        self.variables = [(name, math.prod(shape)) for name, _, shape, _ in self._layout]
+        self._model, self._point, self.layout = model, point, Layout(variables, point)
+        layout, self._terms, self.is_constrained = self.layout, _terms(model), bool(constraints)
+        self.d, self.variables, variables = (
+            layout.d,
+            layout.sizes(layout.continuous),
+            layout.continuous,
+        )
         sizes, noisy = [size for _, size in self.variables], noise_variables(constraints, variables)
-        self.owners = np.repeat(np.arange(len(sizes)), sizes)
-        rvs = [model.values_to_rvs[variable] for variable in variables]
-        parents = [not set(rvs).isdisjoint(ancestors(rv.owner.inputs)) for rv in rvs]
+        self.owners, self.discrete_owners = layout.owners(variables), layout.owners(layout.discrete)
+        rvs = [model.values_to_rvs.get(variable, variable) for variable in variables]
+        parents = [bool(rv.owner and {*rvs} & {*ancestors(rv.owner.inputs)}) for rv in rvs]
         self.dependent = np.repeat(parents, sizes)
         self.noise_scales = np.flatnonzero(np.repeat([v in noisy for v in variables], sizes))
         self.standardised = all(each.family for each in constraints)
         self.gaussian = all(each.family in ("normal", "lognormal") for each in constraints)
         self.coarseness = 1.0 if all(v.dtype == "float64" for v in variables) else 1e4
-        copies = Copies(model, variables, point)
+        copies = Copies(model, variables, layout.completed(point))
         self.periods, self.canonical = copies.periods, copies.canonical
-        self._compile(variables, constraints, compile_kwargs)
+        self._priors: Priors | None = None
+        self._others = [v for v in model.value_vars if v not in (*variables, *layout.discrete)]
+        terms = terms_of(model, variables, apart=bool(layout.discrete))
+        self._discrete: DiscretePart | None = None
+        self.sweep_cost, self.routes = 0.0, dict[str, str]()
+        if layout.discrete:
+            self._compile_with_discrete(terms, compile_kwargs)
+        else:
+            self._compile(terms, constraints, compile_kwargs)
+
+    def _compile_with_discrete(self, terms: Terms, options: Mapping[str, object] | None) -> None:
+        """A sum is kept unless its graph fails, or has no gradient where a value is impossible."""
+        for may_sum in (True, False):
+            point = self._values(self._point)
+            part = DiscretePart(
+                self._model, terms.tensors, self.layout, self._others, point, may_sum
+            )
+            self._discrete, self.sweep_cost, self.routes = (
+                part,
+                part.sweep_cost,
+                part.latents.routes,
+            )
+            if not part.latents.n_summed:
+                self._compile(terms._replace(tensors=part.marginal_terms()), (), options)
+                return
+            with suppress(Exception):  # Any fault of the model's shows again without the sum.
+                self._compile(terms._replace(tensors=part.marginal_terms()), (), options)
+                target, rng = self.target(self._point)[0], np.random.default_rng(0)
+                x = self.layout.flatten(self._point)[: self.d]
+                probes = (target.evaluate(x + rng.uniform(-1, 1, self.d)) for _ in range(_PROBES))
+                if all(np.isfinite(each).all() or each[0] == -np.inf for each in probes):
+                    return
+
+    def _values(self, point: Point) -> dict[Variable, np.ndarray]:
+        point, layout = self.layout.completed(point), self.layout
+        every = (*layout.continuous, *layout.discrete, *self._others)
+        return {variable: np.asarray(point[variable.name]) for variable in every}
 
     def _compile(
         self,
-        variables: Sequence[Variable],
+        terms: Terms,
         constraints: Sequence[Residual],
         compile_kwargs: Mapping[str, object] | None,
     ) -> None:
-        model, jacobian = self._model, None
+        model, variables = self._model, self.layout.continuous
         joined = [pt.concatenate([each.vector for each in constraints])] if constraints else []
-        parts, joined = log_density(model, variables, joined)
+        parts, joined = log_density(model, variables, terms, joined)
         lp = parts.total
         self.bounded_time = all(ops.is_builtin(n.op) for n in toposort(graphs.inlined([lp])))
-        self._priors: Priors | None = None
-        self._terms, self.is_constrained = _terms(model), bool(constraints)
-        others = [variable for variable in model.value_vars if variable not in variables]
-        if doubles := {v: v.type.clone(dtype="float64")(v.name) for v in variables if is_single(v)}:
-            parts, joined = parts.changed(lambda graph: in_double(graph, doubles), joined)
-            lp = parts.total
-            variables = [doubles.get(variable, variable) for variable in variables]
+        self._doubles = {
+            v: v.type.clone(dtype="float64")(v.name) for v in variables if is_single(v)
+        }
+        if self._doubles:
+            parts, joined = parts.changed(lambda graph: in_double(graph, self._doubles), joined)
+            lp, variables = parts.total, [self._doubles.get(each, each) for each in variables]
         weights = [pt.tensor(dtype="float64", shape=f.type.shape) for f in joined]
         try:
             outputs = [lp, *graphs.gradients(lp, variables)]
@@ -89,17 +133,15 @@ class Density:
                 outputs += [f, *graphs.gradients((each * f).sum(), variables)]
         except graphs.NO_GRADIENT as error:
             raise ValueError(_no_gradient([lp, *joined], variables, error)) from error
-        self._inputs, self._others = [*variables, *others], others
-        self._reader = Reader(parts, variables, self._inputs, self._point)
+        swept = self._discrete.latents.swept if self._discrete else []
+        inputs = [*variables, *swept, *self._others]
+        self._reader = Reader(parts, variables, inputs, self.layout.completed(self._point))
         n, checked = 1 + len(variables), model.check_bounds
         try:
-            self._background = rest = Background([*variables, *weights], outputs, others, checked)
-            jacobian = (
-                Jacobian(rest.outputs[n], weights[0], rest.outputs[n + 1 :]) if joined else None
-            )
-            self._function = Function(
-                variables, rest.outputs[:n], rest.inputs, checked, compile_kwargs, jacobian, True
-            )
+            rest = Background([*variables, *swept, *weights], outputs, self._others, checked)
+            late = Jacobian(rest.outputs[n], weights[0], rest.outputs[n + 1 :]) if joined else None
+            given = (rest.outputs[:n], [*swept, *rest.inputs], checked, compile_kwargs, late)
+            self._background, self._function = rest, Function(variables, *given, True)
         except graphs.RandomGraphError:
             raise ValueError(_RANDOM) from None
 
@@ -108,18 +150,22 @@ class Density:
 
         A chain's `last` target is used again if it can be, and must not be used after this.
         """
-        self._point, force = point, last is None
+        self._point, force, given = point, last is None, self._values(point)
         if force:
             self._reader.check_data()
-        values = self._background.values({v: point[v.name] for v in self._inputs}, force)
+        doubles = {new: given[old] for old, new in self._doubles.items()}
+        values = self._background.values(given | doubles, force)
         linked = self._function.linked(values, force)
         self._cost, self.foreign = linked.program.bounce_cost, [f.label for f in linked.foreign]
         target = last
         if not target or target.instance.program is not linked.program:
-            target = ModelTarget(self, Instance(linked.program, last.counters if last else None))
-        return target, target.instance.set_inputs(
-            self._function.inputs(values)
-        ) or target is not last
+            instance = Instance(linked.program, last.counters if last else None)
+            discrete = self._discrete and self._discrete.instances(instance, given)
+            target = ModelTarget(self, instance, discrete=discrete)
+        changed = target.instance.set_inputs(self._function.inputs(values))
+        if self._discrete and target.discrete:
+            self._discrete.set_inputs(target.discrete, given)
+        return target, changed or target is not last
 
     def cost(self) -> float:
         return self._cost
@@ -133,35 +179,26 @@ class Density:
             return True
         with internals.LOCK:
             self._priors = self._priors or Priors(self._model)
-        points = [self.update(self._point, each) for each in (x, *references)]
+        points = [self.layout.update(self._point, each) for each in (x, *references)]
         return self._priors.allow(points[0], points[1:])
 
     def is_of(self, model: Model) -> bool:
         """Whether the model still has the terms that were compiled."""
         now = _terms(model)
-        return len(now) == len(self._terms) and all(map(operator.is_, now, self._terms))
+        same = len(now) == len(self._terms) and all(map(operator.is_, now, self._terms))
+        return same and (not self._discrete or self._discrete.has_its_data(True))
 
-    def fits(self, point: Point) -> bool:
-        return all(np.shape(point[name]) == shape for name, _, shape, _ in self._layout)
-
-    def flatten(self, point: Point) -> Array:
-        return np.concatenate([np.ravel(point[row[0]]) for row in self._layout], dtype=np.float64)
-
-    def fingerprint(self, point: Point) -> list[bytes]:
-        """A copy of the variables' values that is cheap to make and to compare."""
-        return [np.asarray(point[row[0]]).tobytes() for row in self._layout]
-
-    def update(self, point: Point, x: Array) -> Point:
-        """A new point, with the variables read from `x`."""
-        point = dict(point)
-        for name, piece, shape, dtype in self._layout:
-            point[name] = x[piece].astype(dtype).reshape(shape)
-        return point
+    @property
+    def is_stale(self) -> bool:
+        """Whether the structure of the discrete variables was read from data that are replaced."""
+        return bool(self._discrete and not self._discrete.has_its_data(False))
 
     def require_repeatable(self, target: ModelTarget, point: Point) -> None:
         """Catch a Python Op that draws random numbers of its own."""
         if not target.is_native:
-            first, again = (target.evaluate(self.flatten(point))[0] for _ in range(2))
+            first, again = (
+                target.evaluate(self.layout.flatten(point)[: self.d])[0] for _ in range(2)
+            )
             if not np.allclose(again, first, rtol=1e-12, atol=1e-9, equal_nan=True):
                 raise ValueError(_RANDOM)
 
@@ -169,10 +206,10 @@ class Density:
         """Say which variables keep `values`, the output at `x`, from being finite."""
         if np.isfinite(values[0]):
             gradient = values[layout.gradient(self.d)]
-            bad = [row[0] for row in self._layout if not np.isfinite(gradient[row[1]]).all()]
+            bad = [self.variables[i][0] for i in np.unique(self.owners[~np.isfinite(gradient)])]
             return f"the gradient for {_quoted(bad)} is not finite"
         try:
-            terms = self._model.point_logps(self.update(self._point, x))
+            terms = self._model.point_logps(self.layout.update(self._point, x))
         except Exception as error:  # whatever the model's own Ops raise
             return f"the log-density raises {error!r}"
         bad = [name for name, term in terms.items() if not np.isfinite(term)]

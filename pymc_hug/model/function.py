@@ -36,17 +36,24 @@ _MOST_REGIONS = 6  # Each waits for Numba on its own, so beyond this the whole g
 
 
 class Jacobian(NamedTuple):
-    """A vector f, and the pieces of a `row`: the product of `weights` with its Jacobian."""
+    """A vector f, and the pieces of a `row`: the product of `weights` with its Jacobian.
+
+    The row may be any function that is wanted for many `weights` at one point. It must have its
+    shapes at the `example` of them, which is by default all ones.
+    """
 
     f: Variable
     weights: Variable
     row: Sequence[Variable]
+    example: NDArray | None = None
 
 
 class Linked(NamedTuple):
     program: Program
     shapes: list[Shape]  # of the outputs
     foreign: list[ForeignFunction]
+    whole: bool = False  # The whole graph is one of them.
+    row_sizes: Sequence[int] = ()
 
 
 class Function:
@@ -75,6 +82,7 @@ class Function:
         self._variables, self._others = list(variables), list(others)
         self._options, self._check_bounds = dict(compile_kwargs or {}), check_bounds
         self._weights, self._optional = jacobian and jacobian.weights, first_is_optional
+        self._example = jacobian.example if jacobian else None
         n, every = len(outputs), [*outputs, *((jacobian.f, *jacobian.row) if jacobian else ())]
         every = clone_replace(every, self._options.pop("givens", None) or {})
         with internals.LOCK:
@@ -170,12 +178,12 @@ class Function:
         def flat(values: Sequence[Value]) -> list[Node]:
             return [as_tensor(graph, value).flat() for value in values if value.size]
 
-        values, constraints = lower(self._first), None
+        values, constraints, row = lower(self._first), None, list[Value]()
         if self._weights is not None and (f := values.pop()).size:
             weights = graph.make(ex.INPUT, (), f.size, "weights")
             lowering.values[self._weights] = Tensor.of(graph, weights, f.shape)
-            point[self._weights] = np.ones(f.shape)
-            constraints = Constraints(flat([f])[0], weights, flat(lower(self._row)))
+            point[self._weights] = np.ones(f.shape) if self._example is None else self._example
+            constraints = Constraints(flat([f])[0], weights, flat(row := lower(self._row)))
         outputs = flat(values)
         nodes = ancestry(
             [*outputs, *((constraints.values, *constraints.row) if constraints else ())]
@@ -184,4 +192,6 @@ class Function:
         if len(foreign) > _MOST_REGIONS:
             raise WholeGraphError
         program = Program(graph, x, outputs, constraints, self._optional)
-        return Linked(program, [value.shape for value in values], foreign)
+        return Linked(
+            program, [value.shape for value in values], foreign, whole, [v.size for v in row]
+        )

@@ -1,7 +1,7 @@
 """Making graphs from graphs: derivatives, and the rewrites that come before linking."""
 
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import pytensor
 import pytensor.tensor as pt
@@ -112,6 +112,15 @@ def reads_shapes_alone(outputs: Sequence[Variable], leaves: set[Variable]) -> bo
     """Whether `outputs` depend on the values of none of the `leaves`."""
     uses = (node for node in toposort(outputs) if not leaves.isdisjoint(node.inputs))
     return all(isinstance(node.op, ops.SHAPES) for node in uses)
+
+
+def varying(outputs: Sequence[Variable], leaves: Iterable[Variable]) -> set[Variable]:
+    """The `leaves`, and all on the way to `outputs` that depends on their values."""
+    found = set(leaves)
+    for node in toposort(outputs):
+        if not (found.isdisjoint(node.inputs) or isinstance(node.op, ops.SHAPES)):
+            found.update(node.outputs)
+    return found
 
 
 def op_without_gradient(error: Exception) -> str | None:

@@ -77,11 +77,15 @@ def thread_filter(action: str, prefix: str = "", category: type = Warning) -> It
 
 
 def claimant(rv: Variable) -> type | None:
-    """The step that has registered with PyMC for this kind of continuous variable alone."""
+    """The step that has registered with PyMC for this kind of variable alone.
+
+    PyMC's own steps for discrete variables do not count.
+    """
     ordinary = pm.Normal.dist()
     for method in pm.step_methods.STEP_METHODS:
         (own,), (any_other,) = (method._competence([each], [True]) for each in (rv, ordinary))
-        if own == Competence.IDEAL != any_other:
+        counts = rv.dtype.startswith("float") or not method.__module__.startswith("pymc.")
+        if counts and own == Competence.IDEAL != any_other:
             return method
     return None
 

@@ -54,7 +54,8 @@ class OutputReader:
             start = source
             for name, shape in layout:
                 self._places[name] = source, slice(start, start := start + math.prod(shape)), shape
-        self.shapes = {n: self._places[n][2][dtype in _PAIRED :] for n, dtype in dtypes.items()}
+        self._paired = {n for n, dtype in dtypes.items() if dtype in _PAIRED and self._places[n][0]}
+        self.shapes = {name: self._places[name][2][name in self._paired :] for name in dtypes}
         self.is_native = not (instance and instance.callbacks)
 
     def twin(self) -> "OutputReader":
@@ -72,7 +73,8 @@ class OutputReader:
                 raise _failure(" raised")
         for name, dtype in self.dtypes.items():
             source, piece, shape = self._places[name]
-            values[name] = _decoded(sources[source][:, piece].reshape(len(rows), *shape), dtype)
+            found = sources[source][:, piece].reshape(len(rows), *shape)
+            values[name] = _decoded(found, dtype) if name in self._paired else found
         return values
 
 
@@ -86,8 +88,6 @@ def _encoded(tensor: Variable) -> Variable:
 
 
 def _decoded(values: Array, dtype: str) -> np.ndarray:
-    if dtype not in _PAIRED:
-        return values
     first, second = np.moveaxis(values.astype(dtype), 1, 0)
     return first + 1j * second if "complex" in dtype else first * _WORD + second
 

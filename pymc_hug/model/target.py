@@ -1,6 +1,7 @@
 """A model's function as a chain's `Target`."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 
 import numpy as np
 
@@ -8,11 +9,37 @@ from pymc_hug.core.arrays import Array
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import NOTHING, Projection
 from pymc_hug.core.target import Facts
+from pymc_hug.kernels.sweeper import Plan, Sweeper
 from pymc_hug.reparam.transform import Transform
 from pymc_hug.runtime.program import Instance
 from pymc_hug.runtime.projecting import Projector
 
 _KEPT = 4  # bindings. A chain goes back and forth between a few.
+
+
+class Discrete:
+    """One thread's programs for the discrete variables.
+
+    `names` are those of the inputs from which the `model` reads each variable. One that is
+    summed out has none, and the `joint` log-density is then a program of its own.
+    """
+
+    def __init__(
+        self,
+        model: Instance,
+        plans: Sequence[Plan],
+        names: Sequence[str | None],
+        terms: Sequence[Instance],
+        joint: Instance | None,
+    ) -> None:
+        nodes = [model.program.inputs.get(name) for name in names]
+        inputs = [model.view(node) if node else None for node in nodes]
+        self.sweeper, self._names = Sweeper(plans, terms, inputs, names.count(None)), names
+        self.joint, self.instances = joint, [*terms, *([joint] if joint else [])]
+
+    def twin(self, model: Instance) -> "Discrete":
+        terms, joint = [each.twin() for each in self.sweeper.instances], self.joint
+        return Discrete(model, self.sweeper.plans, self._names, terms, joint and joint.twin())
 
 
 class ModelTarget:
@@ -22,7 +49,9 @@ class ModelTarget:
         instance: Instance,
         projection: Projection = NOTHING,
         transform: Transform | None = None,
+        discrete: Discrete | None = None,
     ) -> None:
+        self.discrete, self.sweeper = discrete, discrete.sweeper if discrete else None
         self.facts, self.instance, program = facts, instance, instance.program
         self.handle, self.counters = instance.handle.copy(), instance.counters
         self.n_constraints = program.constraints.values.n if program.constraints else 0
@@ -34,10 +63,19 @@ class ModelTarget:
             self._projector.attach(self.handle)
         if transform:
             transform.attach(self.handle)
+        if self.sweeper:
+            self.sweeper.attach(self.handle)
 
     @property
     def is_native(self) -> bool:
-        return not self.instance.callbacks
+        return not any(each.callbacks for each in self._instances)
+
+    @property
+    def _instances(self) -> list[Instance]:
+        return [self.instance, *(self.discrete.instances if self.discrete else ())]
+
+    def joint(self, rows: Array, lp: Array) -> Array:
+        return self.discrete.joint.rows(rows)[:, 0] if self.discrete and self.discrete.joint else lp
 
     def bind(
         self, projection: Projection = NOTHING, bijector: Bijector | None = None
@@ -49,13 +87,14 @@ class ModelTarget:
                     return known
                 transform = known._transform
         transform = transform or (bijector and Transform(bijector))
-        bound = ModelTarget(self.facts, self.instance, projection, transform)
+        bound = ModelTarget(self.facts, self.instance, projection, transform, self.discrete)
         self._bound = [bound, *self._bound[: _KEPT - 1]]
         return bound
 
     def twin(self) -> "ModelTarget":
         """The same model and data, for another thread."""
-        return ModelTarget(self.facts, self.instance.twin())
+        twin = self.instance.twin()
+        return ModelTarget(self.facts, twin, discrete=self.discrete and self.discrete.twin(twin))
 
     def evaluate(self, x: Array) -> Array:
         try:
@@ -70,4 +109,9 @@ class ModelTarget:
         return self._transform.from_model(x) if self._transform else x
 
     def guard(self) -> AbstractContextManager[object]:
-        return self.instance.guard()
+        if self.is_native:
+            return nullcontext()
+        with ExitStack() as stack:
+            for instance in self._instances:
+                stack.enter_context(instance.guard())
+            return stack.pop_all()

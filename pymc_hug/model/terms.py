@@ -1,6 +1,6 @@
 """A model's log-density, with our own terms for the families whose concentration may be huge."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -68,31 +68,47 @@ class LogDensity(NamedTuple):
         return LogDensity(rest, effects, self.parents), more
 
 
-def log_density(
-    model: Model, variables: Sequence[Variable], more: Sequence[Variable] = ()
-) -> tuple[LogDensity, list[Variable]]:
-    """Stabilised together with `more` tensors. Only `variables` count as effects, or as parents."""
-    own, effects, theirs = [], [], [*model.potentials]
+class Terms(NamedTuple):
+    """A log-density's, by the variable or potential that each is of. They are not yet summed."""
+
+    tensors: dict[Variable, Variable]
+    effects: dict[Variable, Effect]
+
+
+def terms_of(model: Model, variables: Sequence[Variable], apart: bool) -> Terms:
+    """Only `variables` count as effects, or as parents. Unless `apart`, PyMC's terms are one."""
+    own, effects = {}, {}
     for rv in model.basic_RVs:
-        if not (term := _term(model, rv)):
-            theirs.append(rv)
-            continue
-        value, positive = model.rvs_to_values[rv], (each > 0 for each in term.parameters)
-        total = check_parameters(term.logp, *positive, msg=f"parameters of {rv.name} > 0").sum()
-        if term.link and value in variables and {*graph_inputs(term.parameters)} & {*variables}:
-            effects.append(Effect(value, term.link, term.parameters, total))
-        elif not _is_modest(term.concentrations) and _holds(term.inside):
-            own.append(total)
-        else:
-            theirs.append(rv)
-    if own or effects:
-        rest = sum(own, model.logp(theirs) if theirs else pt.zeros(()))
-    else:
-        rest = model.logp()
-    rvs = [model.values_to_rvs[variable] for variable in variables]
-    seen = ({*ancestors(rv.owner.inputs, model.basic_RVs)} for rv in rvs)
+        if term := _term(model, rv):
+            value, positive = model.rvs_to_values[rv], (each > 0 for each in term.parameters)
+            logp = check_parameters(term.logp, *positive, msg=f"parameters of {rv.name} > 0")
+            if term.link and value in variables and {*graph_inputs(term.parameters)} & {*variables}:
+                effects[rv] = Effect(value, term.link, term.parameters, logp.sum())
+            if rv in effects or (not _is_modest(term.concentrations) and _holds(term.inside)):
+                own[rv] = logp
+    theirs = [each for each in (*model.basic_RVs, *model.potentials) if each not in own]
+    if apart and theirs:
+        own |= zip(theirs, model.logp(theirs, sum=False), strict=True)
+    elif theirs:
+        own[theirs[0]] = model.logp(theirs)
+    return Terms(own, effects)
+
+
+def log_density(
+    model: Model, variables: Sequence[Variable], terms: Terms, more: Sequence[Variable] = ()
+) -> tuple[LogDensity, list[Variable]]:
+    """Stabilised together with `more` tensors."""
+    effects = [effect for rv, effect in terms.effects.items() if rv in terms.tensors]
+    rest = total([term for key, term in terms.tensors.items() if key not in terms.effects])
+    rvs = [model.values_to_rvs.get(variable) for variable in variables]
+    seen = ({*ancestors(rv.owner.inputs, model.basic_RVs)} if rv is not None else () for rv in rvs)
     parents = [[index for index, rv in enumerate(rvs) if rv in each] for each in seen]
     return LogDensity(rest, effects, parents).changed(graphs.stabilise, more)
+
+
+def total(terms: Iterable[Variable]) -> Variable:
+    sums = [pt.as_tensor(term, allow_xtensor_conversion=True).sum() for term in terms]
+    return sums[0] if len(sums) == 1 else pt.add(*sums, np.float64(0))
 
 
 def _is_modest(concentrations: list[Variable]) -> bool:

@@ -5,7 +5,7 @@ are held as doubles. Equal expressions are one node, so nothing is computed twic
 """
 
 import hashlib
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,9 @@ class Call(NamedTuple):
     arguments: Sequence[Any]  # each an `Argument`, a `Result` or an array
     cost: float  # about its nanoseconds
     in_place: bool = False  # The result begins as a copy of the first of the `args`.
+    # For one of the `args`, if known: a line for each of its entries, and for each of the result's.
+    # An entry of the result then reads only the entries on its own line.
+    lines: Callable[[int], tuple[Indices, Indices] | None] = lambda place: None
 
 
 class Node:

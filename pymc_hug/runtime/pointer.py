@@ -28,7 +28,8 @@ WRAPPER = 3  # if not zero, a function to call instead, which calls the one at A
 WRAPPED = 4  # the address of what the wrapper needs to know
 WORKSPACE, CONSTANTS = 5, 6  # the addresses of a program's memory
 GRADIENT_ONLY = 7  # if not zero, the first entry of the result is not wanted, and may be zero
-HEADER = 8  # After it, a function from Numba finds the address and shape of each array.
+SWEEP = 8  # if not zero, the address of what `kernels.sweep` needs to know
+HEADER = 9  # After it, a function from Numba finds the address and shape of each array.
 
 CALLS = 0  # evaluations so far
 FAILURES = 1  # of those, how many could not be used
@@ -83,6 +84,20 @@ def _jump(
     return types.int32(address, x, out, handle), generate
 
 
+@intrinsic
+def _uniform_from(typing_context: object, function: types.Type, state: types.Type) -> tuple:
+    """The next number of a NumPy bit generator, from the addresses in its `ctypes` interface."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
+        prototype = ir.FunctionType(ir.DoubleType(), [arguments[1].type])
+        return builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), arguments[1:])
+
+    return types.float64(function, state), generate
+
+
+uniform_from: Any = _uniform_from
 at: Any = _at
 jump: Any = _jump
 
@@ -105,14 +120,19 @@ def _call(handle: Handle, x: Array, out: Array) -> int:
 
 
 @part
+def is_finite(values: Array) -> bool:
+    # Not by a sum that carries NaN along, which LLVM 14 simplifies away.
+    finite = True
+    for i in range(values.size):
+        finite &= abs(values[i]) < np.inf
+    return finite
+
+
+@part
 def visit(handle: Handle, x: Array, out: Array) -> bool:
     """Like `_call`, but say whether `out` now holds a finite result."""
     if _call(handle, x, out) == OK:
-        # Not by a sum that carries NaN along, which LLVM 14 simplifies away.
-        finite = True
-        for i in range(out.size):
-            finite &= abs(out[i]) < np.inf
-        if finite:
+        if is_finite(out):
             return True
         counters_of(handle)[HOLES] += np.isfinite(out[0])
     counters_of(handle)[FAILURES] += 1

@@ -135,7 +135,15 @@ def product(a: Matrix, b: Matrix, shape: tuple[int, int, int], flipped: tuple[bo
     lead_a, lead_b = _integers(n if flipped[0] else k, k if flipped[1] else m)
     head = (*_letters("NT"[flipped[1]] + "NT"[flipped[0]]), *_integers(m, n, k), one)
     tail = (b, lead_b, a, lead_a, zero, Result(0), *_integers(m))
-    return Call(exported(cython_blas, "dgemm"), (*head, *tail), cost)
+
+    def lines(place: int) -> tuple[Indices, Indices] | None:
+        is_a, is_b = (isinstance(each, Argument) and each.place == place for each in (a, b))
+        if is_a == is_b:
+            return None
+        own = np.indices((n, k) if is_a else (k, m))[int(is_b)]
+        return (own.T if flipped[is_b] else own).ravel(), np.indices((n, m))[int(is_b)].ravel()
+
+    return Call(exported(cython_blas, "dgemm"), (*head, *tail), cost, lines=lines)
 
 
 def cholesky(n: int) -> Call:
@@ -151,7 +159,11 @@ def solve_triangular(a: Matrix, n: int, m: int, lower: bool, flipped: bool, unit
     letters = _letters("R" + "LU"[lower != flipped] + "NT"[flipped] + "NU"[unit])
     arguments = (*letters, *_integers(m, n), np.ones(1), a, *_integers(n), Result(0), *_integers(m))
     cost = costs.CALL + costs.PRODUCT * n * n * (m + 2)
-    return Call(exported(cython_blas, "dtrsm"), arguments, cost, True)
+
+    def lines(place: int) -> tuple[Indices, Indices] | None:
+        return None if place else (columns := np.arange(n * m) % m, columns)
+
+    return Call(exported(cython_blas, "dtrsm"), arguments, cost, True, lines)
 
 
 def solve(n: int, m: int) -> Call:

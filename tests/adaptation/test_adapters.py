@@ -47,6 +47,7 @@ def problem(jacobian=None, hierarchy=None, **fixed):
         **{"periods": np.zeros(D), "owners": np.arange(D), "noise_scales": np.arange(0)},
         **{"gaussian": True, "cost": lambda: 500.0, "hierarchy": hierarchy or (lambda: flat)},
         bounded_time=True,
+        sweep_cost=0.0,
     )
     target, request = SimpleNamespace(facts=facts, counters=np.zeros(3)), OPEN._replace(**fixed)
     if jacobian is None:

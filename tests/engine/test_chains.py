@@ -64,10 +64,10 @@ def test_one_chains_error_stops_the_others_and_names_its_cause(monkeypatch):
     assert not any(thread.name == "pymc-hug" for thread in threading.enumerate())
 
 
-def test_discrete_variables_go_to_pm_sample(caplog):
+def test_variables_that_the_step_lacks_go_to_pm_sample(caplog):
     with pm.Model():
         pm.Normal("x", 1.5 * pm.Bernoulli("k", 0.3))
-        idata = sample_in_threads(None, chains=2, cores=1, draws=2000)
+        idata = sample_in_threads(HugHop(), chains=2, cores=1, draws=2000)
     assert caplog.text.count("passing this model to pm.sample, because ['k'] need") == 1
     assert_mean(idata.posterior["k"], 0.3)
     assert_mean(idata.posterior["x"], 0.45)

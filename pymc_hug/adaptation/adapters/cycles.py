@@ -22,9 +22,14 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     if (length := min(map(len, traces))) < _FEWEST_DRAWS:
         return list(tunings)
     used = sum(b.settings.n_cycles * len(b.trace) for b in sum(chains, [])) / sum(map(len, traces))
-    periods = np.append(0.0, problem.target.facts.periods[tunings[0].watched])
-    trace = mixing.features(mixing.unwrapped(np.vstack([t[-length:] for t in traces]), periods))
-    times = mixing.autocorrelation_time(trace.reshape(len(traces), length, -1)).reshape(2, -1)
+    rows, watched = np.vstack([t[-length:] for t in traces]), tunings[0].watched
+    periods, n = np.zeros(rows.shape[1]), 1 + watched.size
+    periods[1:n] = problem.target.facts.periods[watched]
+    trace = mixing.features(mixing.unwrapped(rows, periods)).reshape(len(traces), length, -1)
+    times = mixing.autocorrelation_time(trace).reshape(2, -1)
+    # Discrete values may be fixed by the data, and their folded values by being two.
+    times[0, n:][trace[..., n : periods.size].var(axis=1).max(axis=0) <= mixing.STILL] = 1.0
+    times[1, n:] = 1.0
     wanted = problem.regime.share * mixing.time_in_cycles(times[:, 1:].max(), used)
     if problem.request.n_hops != 0:  # Hug alone is not meant to change ℓ.
         wanted = max(wanted, _LP_SHARE * mixing.time_in_cycles(times[0, 0], used))
@@ -46,6 +51,8 @@ def _useful(batches: Sequence[Batch]) -> float:
     """Once a draw goes no further than its first cycle did, the other steps set the pace."""
     if len(moved := [batch for batch in batches if batch.moved]) < 2:
         return np.inf
-    jumps = np.array([[b.path[1] - b.path[0], b.trace[0, 1:] - b.path[0]] for b in moved])
+    jumps = np.array(
+        [[b.path[1] - b.path[0], b.trace[0, 1 : 1 + b.path.shape[1]] - b.path[0]] for b in moved]
+    )
     first, whole = np.sum(jumps**2, axis=0)
     return 2 * np.max(whole / np.maximum(first, np.finfo(float).tiny))

@@ -19,6 +19,8 @@ Initialiser = Hamiltonian | LevenbergMarquardt
 class Start(NamedTuple):
     x: Array  # in the model's coordinates, before dispersal
     given: Mask  # the coordinates that the user chose
+    z: Array = np.empty(0)  # the discrete variables
+    z_given: bool = False
 
 
 def choose(problem: Problem, position: Position, start: Start) -> Initialiser:

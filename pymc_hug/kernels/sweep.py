@@ -1,0 +1,240 @@
+"""Gibbs and Metropolis moves of discrete variables, each of many entries at once.
+
+The entries of one colour share no term of the log-density. So one evaluation of a variable's
+terms serves them all, and each is accepted or refused on its own terms alone.
+
+A sweep stands in for the model's function in one call. It is thus given x in the model's
+coordinates, and then calls that function, whatever bijector lies between it and the kernel.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_hug.core.arrays import Array, Indices
+from pymc_hug.runtime.jit import part, pointer_function
+from pymc_hug.runtime.pointer import (
+    FAILURES,
+    OK,
+    SWEEP,
+    Handle,
+    at,
+    counters_of,
+    jump,
+    uniform_from,
+)
+
+SAMPLING, TUNING, REPAIRING = range(3)
+# A descriptor has these entries, and then a row for each variable. All but numbers are addresses.
+FUNCTION, MODEL, MODE, N_ROWS, SIZE, STATE, NEXT_DOUBLE, GENERATOR, HEADER = range(9)
+HANDLE, EARLY, LATE, INPUT, FIRST, COUNT, N_TERMS, LOWER, WIDTH, IS_GIBBS, RUN = range(11)
+ENTRIES, RUNS, CURRENT, TRIED, ROOM, ROW = range(11, 17)
+# A colouring of entries, or of runs along the last axis, has the number of colours, where each
+# begins among the members, the members, and where each member's terms begin in a list of them.
+# After those come members that are in every term, each a colour of its own and with no list.
+N_COLOURS, BOUNDS, MEMBERS, STARTS, TERMS, N_LISTED = range(6)
+
+STEPS = 3  # of Metropolis in a sweep, which take an entry about halfway to independence
+_ACCEPTANCE, _GAIN, _SCALES = 0.4, 0.1, (0.1, 1e12)
+# The shares of steps that are uniform over a bounded support, and that are far longer than usual.
+_UNIFORM, _FAR, _FARTHEST, _FARTHEST_REPAIR = 0.15, 0.1, 1e2, 1e7
+_PENALTY = 1e12  # for each term that is not finite, while a start is being repaired
+
+
+@part
+def _uniform(given: Indices) -> float:
+    return uniform_from(given[NEXT_DOUBLE], given[GENERATOR])
+
+
+@part
+def _evaluate(given: Indices, row: Indices, into: int) -> None:
+    terms = at(row[into], np.float64)
+    if jump(row[LATE], at(given[STATE], np.float64), terms, at(row[HANDLE], np.int64)) != OK:
+        for t in range(row[N_TERMS]):
+            terms[t] = np.nan
+
+
+@part
+def _local(given: Indices, row: Indices, colouring: Indices, member: int, source: int) -> float:
+    """The sum of a member's terms. It is NaN if one has failed, unless another is -inf."""
+    terms, total, failed = at(row[source], np.float64), 0.0, False
+    listed, first, last = _terms(row, colouring, member)
+    places = at(colouring[TERMS], np.int64)
+    for k in range(first, last):
+        term = terms[places[k] if listed else k]
+        if abs(term) < np.inf:
+            total += term
+        elif given[MODE] == REPAIRING:
+            total -= _PENALTY
+        elif term < 0:
+            return term
+        else:
+            failed = True
+    return np.nan if failed else total
+
+
+@part
+def _terms(row: Indices, colouring: Indices, member: int) -> tuple[bool, int, int]:
+    starts = at(colouring[STARTS], np.int64)
+    if member < colouring[N_LISTED]:
+        return True, starts[member], starts[member + 1]
+    return False, 0, row[N_TERMS]
+
+
+@part
+def _keep(row: Indices, colouring: Indices, member: int) -> None:
+    current, tried = at(row[CURRENT], np.float64), at(row[TRIED], np.float64)
+    listed, first, last = _terms(row, colouring, member)
+    places = at(colouring[TERMS], np.int64)
+    for k in range(first, last):
+        place = places[k] if listed else k
+        current[place] = tried[place]
+
+
+@part
+def _state(given: Indices, row: Indices, kind: int) -> Array:
+    """The variable's values, the scales of their steps, or the counts of their moves."""
+    return at(given[STATE] + 8 * (kind * given[SIZE] + row[FIRST]), np.float64)
+
+
+@part
+def _room(row: Indices, index: int) -> Array:
+    return at(row[ROOM] + 8 * index * row[COUNT], np.float64)
+
+
+@part
+def _gibbs(given: Indices, row: Indices, first: int, last: int) -> bool:
+    """Each value in turn replaces the chosen one with its share of the weight so far."""
+    colouring, z, failed = at(row[ENTRIES], np.int64), _state(given, row, 0), False
+    members, lower = at(colouring[MEMBERS], np.int64), at(row[LOWER], np.float64)
+    old, chosen, peak, weight = _room(row, 0), _room(row, 1), _room(row, 2), _room(row, 3)
+    for m in range(first, last):
+        here = _local(given, row, colouring, m, CURRENT)
+        old[m] = chosen[m] = z[members[m]]
+        peak[m], weight[m] = here if here == here else -np.inf, 1.0
+    for _ in range(row[WIDTH] - 1):
+        for m in range(first, last):
+            i = members[m]
+            z[i] = z[i] + 1 if lower[i] <= z[i] < lower[i] + row[WIDTH] - 1 else lower[i]
+        _evaluate(given, row, TRIED)
+        for m in range(first, last):
+            there, own = _local(given, row, colouring, m, TRIED), 1.0
+            failed |= there != there
+            if not there > -np.inf:
+                continue
+            if there > peak[m]:
+                weight[m], peak[m] = weight[m] * math.exp(peak[m] - there), there
+            else:
+                own = math.exp(there - peak[m])
+            weight[m] += own
+            if _uniform(given) * weight[m] < own:
+                chosen[m] = z[members[m]]
+                _keep(row, colouring, m)
+    moves = _state(given, row, 2)
+    for m in range(first, last):
+        z[members[m]] = chosen[m]
+        moves[members[m]] += chosen[m] != old[m]
+    return failed
+
+
+@part
+def _step(given: Indices, scale: float, far: bool) -> float:
+    """A whole number other than zero, as likely as its negative."""
+    if far or given[MODE] == REPAIRING:
+        scale *= (_FARTHEST_REPAIR if given[MODE] == REPAIRING else _FARTHEST) ** _uniform(given)
+    u = 2.0 * _uniform(given) - 1.0
+    return math.copysign(1.0 + np.floor(-scale * math.log(1.0 - abs(u) + 1e-16)), u)
+
+
+@part
+def _accepts(given: Indices, change: float) -> bool:
+    return change >= 0.0 or _uniform(given) < math.exp(change)
+
+
+@part
+def _metropolis(given: Indices, row: Indices, first: int, last: int) -> bool:
+    colouring, failed = at(row[ENTRIES], np.int64), False
+    members, lower = at(colouring[MEMBERS], np.int64), at(row[LOWER], np.float64)
+    z, scales, moves = _state(given, row, 0), _state(given, row, 1), _state(given, row, 2)
+    old, kind = _room(row, 0), _uniform(given)
+    anywhere, far = row[WIDTH] > 0 and kind < _UNIFORM, kind > 1.0 - _FAR
+    for m in range(first, last):
+        i = members[m]
+        old[m] = z[i]
+        if anywhere:
+            z[i] = lower[i] + np.floor(row[WIDTH] * _uniform(given))
+        else:
+            z[i] += _step(given, scales[i], far)
+    _evaluate(given, row, TRIED)
+    for m in range(first, last):
+        i, there = members[m], _local(given, row, colouring, m, TRIED)
+        failed |= there != there
+        if accepted := _accepts(given, there - _local(given, row, colouring, m, CURRENT)):
+            moves[i] += z[i] != old[m]
+            _keep(row, colouring, m)
+        else:
+            z[i] = old[m]
+        if given[MODE] == TUNING and not (anywhere or far):
+            scale = scales[i] * (1.0 + _GAIN * (accepted - _ACCEPTANCE))
+            scales[i] = min(max(scale, _SCALES[0]), _SCALES[1])
+    return failed
+
+
+@part
+def _exchange(given: Indices, row: Indices, first: int, last: int) -> bool:
+    """Two entries of each run swap their values, or one passes some of its own to the other."""
+    colouring, n, failed = at(row[RUNS], np.int64), row[RUN], False
+    members, old_a, old_b = at(colouring[MEMBERS], np.int64), _room(row, 0), _room(row, 1)
+    z, moves = _state(given, row, 0), _state(given, row, 2)
+    a = int(n * _uniform(given))
+    b, swap = (a + 1 + int((n - 1) * _uniform(given))) % n, _uniform(given) < 0.5 or row[WIDTH] == 2
+    changed = False
+    for m in range(first, last):
+        i, j = n * members[m] + a, n * members[m] + b
+        old_a[m], old_b[m] = z[i], z[j]
+        # The sum of the two does not change, so a step that depends on it is symmetric.
+        spread = 0.5 * math.sqrt(abs(z[i] + z[j]))
+        shift = z[j] - z[i] if swap else _step(given, spread, False)
+        z[i], z[j], changed = z[i] + shift, z[j] - shift, changed or shift != 0.0
+    if changed:
+        _evaluate(given, row, TRIED)
+    for m in range(first, last if changed else first):
+        i, j = n * members[m] + a, n * members[m] + b
+        there = _local(given, row, colouring, m, TRIED)
+        failed |= there != there
+        if _accepts(given, there - _local(given, row, colouring, m, CURRENT)):
+            moves[i] += z[i] != old_a[m]
+            moves[j] += z[j] != old_b[m]
+            _keep(row, colouring, m)
+        else:
+            z[i], z[j] = old_a[m], old_b[m]
+    return failed
+
+
+@pointer_function
+def sweep(x: Array, out: Array, handle: Handle) -> int:
+    given, failed = at(handle[SWEEP], np.int64), False
+    for index in range(given[N_ROWS]):
+        row = at(handle[SWEEP] + 8 * (HEADER + index * ROW), np.int64)
+        # What depends on x alone is evaluated once.
+        if jump(row[EARLY], x, _room(row, 0), at(row[HANDLE], np.int64)) != OK:
+            continue
+        _evaluate(given, row, CURRENT)
+        for which in (ENTRIES, RUNS):
+            colouring = at(row[which], np.int64)
+            bounds, single = at(colouring[BOUNDS], np.int64), which == ENTRIES
+            pairs = min(row[RUN], at(row[ENTRIES], np.int64)[N_COLOURS])
+            for _ in range(pairs if not single else 1 if row[IS_GIBBS] else STEPS):
+                for colour in range(colouring[N_COLOURS]):
+                    first, last = bounds[colour], bounds[colour + 1]
+                    if not single:
+                        failed |= _exchange(given, row, first, last)
+                    elif row[IS_GIBBS]:
+                        failed |= _gibbs(given, row, first, last)
+                    else:
+                        failed |= _metropolis(given, row, first, last)
+        z, read = _state(given, row, 0), at(row[INPUT], np.float64)
+        for i in range(row[COUNT] if row[INPUT] else 0):
+            read[i] = z[i]
+    counters_of(handle)[FAILURES] += failed
+    return jump(given[MODEL], x, out, handle)

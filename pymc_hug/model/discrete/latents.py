@@ -1,0 +1,181 @@
+"""A step's discrete variables: the terms that each is in, and whether to sum it out or sweep it."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc import Model
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
+from scipy import sparse
+
+from pymc_hug.core import costs
+from pymc_hug.core.arrays import Mask
+from pymc_hug.kernels.sweeper import NO_COLOURING, Colouring, Plan
+from pymc_hug.model import graphs
+from pymc_hug.model.discrete.factors import Factors, wall
+from pymc_hug.model.discrete.summing import Owned, in_place_of, summed_out
+from pymc_hug.model.discrete.supports import Support, support
+from pymc_hug.model.function import Function, Jacobian, Values
+from pymc_hug.runtime.sparsity import Dependence, dependences
+
+SUMMED, GIBBS, METROPOLIS = "summed out", "Gibbs", "Metropolis"
+_MOST_SUMMED = 8  # values. Each is a copy of the terms, in the graph and in every gradient.
+_FEW_VALUES, _CHEAP_SWEEP = 12, 3e5  # Gibbs is used up to so many values, or nanoseconds.
+_FEW_COLOURS = 4  # With more, entries are so tied together that they also move in pairs.
+
+
+class Conditional(NamedTuple):
+    """A variable's terms, as a function of the continuous variables and then of the discrete."""
+
+    value: Variable
+    function: Function
+    plan: Plan
+    cost: float  # of a sweep, in nanoseconds
+    support: Support | None
+    terms: list[Variable]  # those of the model that it is in
+    owned: list[Owned] | None  # their factors, if no entry of one has two of the variable's
+
+
+class Latents:
+    """`terms` are the model's, by the variable or potential that each is of.
+
+    Attributes
+    ----------
+    conditionals
+        In the order of a sweep, which begins with those that are summed out.
+    n_summed
+        How many are.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        terms: Mapping[Variable, Variable],
+        groups: tuple[Sequence[Variable], Sequence[Variable], Sequence[Variable]],
+        point: Values,
+        may_sum: bool,
+    ) -> None:
+        self._model, self._terms, self._point = model, terms, point
+        self._continuous, self._discrete, self._others = groups
+        sizes = [point[value].size for value in self._discrete]
+        self._starts = dict(zip(self._discrete, np.cumsum([0, *sizes]).tolist(), strict=False))
+        self._z = pt.tensor("discrete", dtype="float64", shape=(sum(sizes),))
+        self._factors: dict[Variable, Factors] = {}
+        found = [self._conditional(value) for value in self._discrete if point[value].size]
+        summed: list[Conditional] = []
+        for each in sorted(found, key=lambda each: -each.plan.lower.size):
+            apart = all(set(each.terms).isdisjoint(other.terms) for other in summed)
+            if may_sum and apart and each.owned and each.plan.is_gibbs:
+                summed += [each] * (each.plan.width <= _MOST_SUMMED)
+        values = [each.value for each in summed]
+        self.conditionals = summed + [each for each in found if each.value not in values]
+        self.n_summed, self.swept = len(summed), [v for v in self._discrete if v not in values]
+
+    @property
+    def routes(self) -> dict[str, str]:
+        return {
+            plan.name: SUMMED if index < self.n_summed else GIBBS if plan.is_gibbs else METROPOLIS
+            for index, plan in enumerate(each.plan for each in self.conditionals)
+        }
+
+    def marginal_terms(self) -> dict[Variable, Variable]:
+        """The model's, with one in place of all that have a variable that is summed out."""
+        terms = dict(self._terms)
+        for each in self.conditionals[: self.n_summed]:
+            assert each.support
+            assert each.owned
+            terms = {key: term for key, term in terms.items() if term not in each.terms}
+            shape = self._point[each.value].shape
+            terms[each.value] = summed_out(each.value, shape, each.support, each.owned)
+        return terms
+
+    def _conditional(self, value: Variable) -> Conditional:
+        model, latent = self._model, set(self._model.continuous_value_vars)
+        touching = {key: t for key, t in self._terms.items() if value in graph_inputs([t])}
+        factors, ranges = list[tuple[Variable, bool]](), list[tuple[Variable, bool]]()
+        for key, term in touching.items():
+            if key not in self._factors:
+                self._factors[key] = Factors(term, self._discrete, model.check_bounds)
+            parts, is_latent = self._factors[key], model.rvs_to_values.get(key) in latent
+            factors += [(each, is_latent) for each in parts.summands]
+            factors += [(each.astype(bool), is_latent) for each in parts.conditions]
+            ranges += [(each, False) for each in parts.ranges()]
+        rows = [(wall(t) if t.dtype == "bool" else t, flag) for t, flag in (*factors, *ranges)]
+        function = self._function(rows)
+        if whole := function.linked(self._point).whole:  # A factor's shape may vary.
+            rows = [(t.sum(), model.rvs_to_values.get(k) in latent) for k, t in touching.items()]
+            function = self._function(rows)
+        linked = function.linked(self._point)
+        assert (constraints := linked.program.constraints)
+        found = iter(dependences(constraints.row, constraints.weights))
+        nothing = Dependence(None, np.arange(0))
+        patterns = [(n, next(found) if n else nothing) for n in linked.row_sizes]
+        bounds = support(model, value, self._point)
+        flags = np.repeat([flag for _, flag in rows], linked.row_sizes)
+        plan, owners = self._plan(value, patterns, flags, bounds, linked.program.row_cost)
+        owned = None
+        if owners is not None and not whole:
+            parts = np.split(owners, np.cumsum(linked.row_sizes))
+            owned = [
+                Owned(t, each) for (t, _), each in zip(factors, parts, strict=False) if each.size
+            ]
+        each = linked.program.row_cost + costs.SWEEP * flags.size
+        cost = linked.program.cost + plan.evaluations * each
+        return Conditional(value, function, plan, cost, bounds, [*touching.values()], owned)
+
+    def _function(self, rows: Sequence[tuple[Variable, bool]]) -> Function:
+        pieces = {
+            value: in_place_of(value, self._z[start : start + here.size].reshape(here.shape))
+            for value, start in self._starts.items()
+            for here in [self._point[value]]
+        }
+        tensors = graphs.stabilise(clone_replace([tensor for tensor, _ in rows], pieces))
+        late = Jacobian(pt.zeros(self._z.type.shape), self._z, tensors)
+        start = np.concatenate([np.ravel(self._point[value]) for value in self._discrete])
+        given = (self._continuous, [pt.zeros(())], self._others, self._model.check_bounds)
+        return Function(*given, jacobian=late._replace(example=start.astype(float)))
+
+    def _plan(
+        self,
+        value: Variable,
+        patterns: list[tuple[int, Dependence]],
+        is_latent: Mask,
+        bounds: Support | None,
+        cost: float,
+    ) -> tuple[Plan, np.ndarray | None]:
+        """Also the entry that each term has, if none has two."""
+        shape, (total,) = self._point[value].shape, self._z.type.shape
+        own = slice(self._starts[value], self._starts[value] + self._point[value].size)
+        blocks = [
+            sparse.csr_array((n, total), dtype=bool) if each.local is None else each.local
+            for n, each in patterns
+        ]
+        incidence, sizes = sparse.csr_array(sparse.vstack(blocks)), [n for n, _ in patterns]
+        common = np.zeros(total, bool)
+        common[np.concatenate([each.common for _, each in patterns])] = True
+        counts = np.diff(incidence.indptr) + np.repeat([d.common.size for _, d in patterns], sizes)
+        by_entry, common = sparse.csr_array(incidence[:, own].T), common[own]
+        entries, runs, run = Colouring.of(by_entry, common), NO_COLOURING, (1, *shape)[-1]
+        rv = self._model.values_to_rvs[value]
+        joint = getattr(rv.owner.op, "ndim_supp", 0) > 0
+        wide = np.bincount(by_entry.indices).max(initial=0) + common.sum() >= min(run, _FEW_COLOURS)
+        if run > 1 and (joint or wide):
+            members = sparse.kron(sparse.eye_array(common.size // run), np.ones((1, run)))
+            runs = Colouring.of(
+                sparse.csr_array(members @ by_entry), common.reshape(-1, run).any(1)
+            )
+        width = bounds.width if bounds else 0
+        cheap = width * entries.n_colours * (cost + costs.SWEEP * is_latent.size) < _CHEAP_SWEEP
+        plan = Plan(
+            *(rv.name, own.start, bounds.lower if bounds else np.zeros(common.size), width),
+            *(bool(bounds) and (width <= _FEW_VALUES or cheap), entries, run, runs),
+            *(is_latent, counts > 1),
+        )
+        if entries.n_colours > 1:
+            return plan, None
+        owners = np.full(is_latent.size, -1 + common.any())
+        owners[by_entry.indices] = np.repeat(np.arange(common.size), np.diff(by_entry.indptr))
+        return plan, owners
