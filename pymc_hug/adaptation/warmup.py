@@ -20,6 +20,7 @@ from pymc_hug.kernels import cycles, layout
 from pymc_hug.runtime.pointer import CALLS
 
 _PATH = 12  # cycles of a batch whose positions are recorded; ranking more costs more than it tells
+_FOLLOWED = 400  # discrete entries whose mixing is measured
 _HELD = 8  # draws for which discrete values that the user gave wait for the continuous ones
 
 
@@ -182,7 +183,7 @@ class Warmup:
                 settings=block.settings,
                 trial=trial,
                 trace=np.column_stack(
-                    [block.values[:, 0], block.x[:, watched], _totals(block.z, problem)]
+                    [block.values[:, 0], block.x[:, watched], _followed(block.z, problem)]
                 ),
                 path=block.path[: 1 + _PATH, watched],
                 moved=moved and len(block.x) == 1,
@@ -205,7 +206,10 @@ def _sweep(target: Target, position: Position) -> int:
     return 1
 
 
-def _totals(z: Array, problem: Problem) -> Array:
-    """Of each discrete variable, which is the slowest way in which most of them move."""
-    owners = problem.target.facts.discrete_owners
-    return np.add.reduceat(z, np.flatnonzero(np.diff(owners, prepend=-1)), axis=1) if z.size else z
+def _followed(z: Array, problem: Problem) -> Array:
+    """Some entries of the discrete variables, and each one's total, which may be slower than any."""
+    facts = problem.target.facts
+    if not facts.sweep_cost:
+        return z[:, :0]
+    totals = np.add.reduceat(z, np.flatnonzero(np.diff(facts.discrete_owners, prepend=-1)), axis=1)
+    return np.hstack([totals, z[:, :: 1 + z.shape[1] // _FOLLOWED]])

@@ -22,7 +22,7 @@ class Batch(NamedTuple):
     phase: str
     settings: Settings
     trial: Trial | None
-    trace: Array  # ℓ, the watched coordinates and the totals of discrete variables, for each draw
+    trace: Array  # ℓ, the watched coordinates and some discrete entries, for each draw
     path: Array  # those coordinates before and after each cycle, where they were recorded
     moved: bool  # It is one draw, which followed a move by another step.
     crossings: float  # into another rank

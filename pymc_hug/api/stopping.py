@@ -12,7 +12,7 @@ import arviz as az
 import numpy as np
 
 from pymc_hug.diagnostics import precision
-from pymc_hug.diagnostics.precision import LARGEST_RHAT, Chunk, Worst
+from pymc_hug.diagnostics.precision import LARGEST_RHAT, Worst
 
 DRAWS, TARGET, MAX_TIME, INTERRUPT = "draws", "target_ess", "max_time", "interrupt"
 SEPARATE, NO_PROGRESS, MEMORY = "separate_modes", "no_progress", "memory"
@@ -21,7 +21,6 @@ _AHEAD, _GROWTH = 1.1, (1.2, 4.0)  # of a round: beyond what should suffice, and
 _FIRST_REVIEW, _BETWEEN_REVIEWS = 250, 4  # in draws, and as a factor
 # Sixteen times the draws should cut the shortfall as much. It must do so by a quarter of that.
 _REVIEWS_FOR_PROGRESS, _LEAST_PROGRESS, _FIRST_JUDGED = 2, 4, 1000
-_APART, _MIXED = 1.1, 50  # the R-hat between chains, and an ESS that each has on its own
 _ROUNDING = 1e-4  # by which our estimates may differ from ArviZ's
 
 
@@ -72,7 +71,7 @@ class Stopping:
         if (shortfall := self._shortfall(worst)) <= 1:
             return TARGET
         if reviewing:
-            self.reviews.append(Review(self.end, shortfall, _is_separate(draws, worst)))
+            self.reviews.append(Review(self.end, shortfall, precision.are_separate(draws, worst)))
             if reason := self._hopeless():
                 self.reviews.pop()  # The same call must find the same again.
                 return reason
@@ -96,12 +95,3 @@ class Stopping:
 def _even(draws: float) -> int:
     """So that a chain's halves hold all of it."""
     return 2 * math.ceil(draws / 2)
-
-
-def _is_separate(draws: Mapping[str, np.ndarray], worst: Worst) -> bool:
-    """Whether the chains disagree on an entry in which each mixes well, or stands still."""
-    if worst.rhat <= _APART:
-        return False
-    name, index = worst.least_agreed
-    entry = draws[name].reshape(*draws[name].shape[:2], -1)[..., index : index + 1]
-    return all(precision.worst_of(Chunk(name, 0, own[None])).ess >= _MIXED for own in entry)

@@ -41,13 +41,15 @@ class Entries(NamedTuple):
     slowest_variable: Array | None
     slowest: str
     least_agreed: str
+    are_separate: bool  # The chains disagree on that, though each mixes well.
 
 
 def judge(
     summary: dict[str, float], stats: dict[str, Array], entries: Entries, stuck: list[int]
 ) -> Iterator[Finding]:
-    yield from _discrete(summary, stats, entries.draws)
+    yield from (discrete := list(_discrete(summary, stats, entries.draws)))
     yield from _convergence(summary, entries, stuck)
+    yield from _modes(stats, entries, any(each.name == "label_switching" for each in discrete))
     yield from _moves(summary, stats)
     yield from (necks := list(_funnel(summary, stats, entries.draws)))
     if "rank" in stats:  # which version 0.1 did not record
@@ -174,20 +176,27 @@ def _rank(stats: dict[str, Array]) -> Iterator[Finding]:
         )
 
 
-def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
-    lp = stats["lp"][..., -1]
+def _modes(stats: dict[str, Array], entries: Entries, relabelled: bool) -> Iterator[Finding]:
+    lp, message = stats["lp"][..., -1], ""
     # No draw of such a chain is as high as the lowest of another's.
     lower = np.flatnonzero(lp.max(axis=1) < lp.min(axis=1).max()) if lp.shape[1] >= 100 else ()
-    if stats["other_mode"].any() or len(lower):
+    if len(lower):
+        message = f"Chains {list(map(int, lower))} are in another mode, where the log-density is "
+        message += f"lower by up to {np.ptp(lp.mean(axis=1)):.0f}."
+    elif entries.are_separate and not relabelled:
+        message = f"Each chain mixes well, but they keep apart on {entries.least_agreed}."
+    elif stats["other_mode"].any():
+        message = "Warm-up found a separate mode that at least one chain does not visit."
+    if message:
         yield Finding(
             "other_mode",
-            f"Chains {list(map(int, lower))} are in another mode, where the log-density is lower "
-            f"by up to {np.ptp(lp.mean(axis=1)):.0f}."
-            if len(lower)
-            else "Warm-up found a separate mode that at least one chain does not visit.",
+            message,
             "Start every chain in the mode that matters with initvals, remove the symmetry that "
             "makes several, or use pm.sample_smc to weigh them.",
         )
+
+
+def _moves(summary: dict[str, float], stats: dict[str, Array]) -> Iterator[Finding]:
     thin, n_draws = bool(summary.get("rank")), stats["capped"][..., 0].size
     if summary["divergences"] > thin * _THIN_DIVERGENCES * n_draws:
         yield Finding(

@@ -18,6 +18,7 @@ from pymc_hug.core.arrays import Array, Indices
 LARGEST_RHAT = 1.01
 FEWEST_DRAWS = 8  # in a chain, for any estimate
 TAILS = (0.05, 0.95)
+_APART, _MIXED = 1.1, 50  # the R-hat between chains, and an ESS that each has on its own
 _NUMBERS = 100_000  # in a chunk, so that it stays in the cache
 _DIRECT_LAGS = 64  # Beyond these, a Fourier transform is quicker.
 
@@ -73,6 +74,15 @@ def worst_of(chunk: Chunk, tails: Sequence[float] = TAILS) -> Worst:
     ess, rhat = precision(rows if kept.size == len(rows) else rows[kept], tails)
     places = [(name, first + int(kept[index])) for index in (ess.argmin(), rhat.argmax())]
     return Worst(float(ess.min()), float(rhat.max()), *places)
+
+
+def are_separate(draws: Mapping[str, np.ndarray], worst: Worst) -> bool:
+    """Whether the chains disagree on an entry in which each mixes well, or stands still."""
+    if worst.rhat <= _APART:
+        return False
+    name, index = worst.least_agreed
+    entry = draws[name].reshape(*draws[name].shape[:2], -1)[..., index : index + 1]
+    return all(worst_of(Chunk(name, 0, own[None])).ess >= _MIXED for own in entry)
 
 
 def precision(rows: Array, tails: Sequence[float] = TAILS) -> tuple[Array, Array]:

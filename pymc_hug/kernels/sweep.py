@@ -169,14 +169,15 @@ def _metropolis(given: Indices, row: Indices, first: int, last: int) -> bool:
     for m in range(first, last):
         i, there = members[m], _local(given, row, colouring, m, TRIED)
         failed |= there != there
-        if accepted := _accepts(given, there - _local(given, row, colouring, m, CURRENT)):
+        accepted = _accepts(given, there - _local(given, row, colouring, m, CURRENT))
+        if accepted:
             moves[i] += z[i] != old[m]
             _keep(row, colouring, m)
         else:
             z[i] = old[m]
         if given[MODE] == TUNING and not (anywhere or far):
-            scale = scales[i] * (1.0 + _GAIN * (accepted - _ACCEPTANCE))
-            scales[i] = min(max(scale, _SCALES[0]), _SCALES[1])
+            scale = scales[i] * (1.0 + _GAIN * ((1.0 if accepted else 0.0) - _ACCEPTANCE))
+            scales[i] = scale if _SCALES[0] < scale < _SCALES[1] else scales[i]
     return failed
 
 
@@ -223,7 +224,8 @@ def sweep(x: Array, out: Array, handle: Handle) -> int:
         for which in (ENTRIES, RUNS):
             colouring = at(row[which], np.int64)
             bounds, single = at(colouring[BOUNDS], np.int64), which == ENTRIES
-            pairs = min(row[RUN], at(row[ENTRIES], np.int64)[N_COLOURS])
+            colours = at(row[ENTRIES], np.int64)[N_COLOURS]
+            pairs = colours if colours < row[RUN] else row[RUN]
             for _ in range(pairs if not single else 1 if row[IS_GIBBS] else STEPS):
                 for colour in range(colouring[N_COLOURS]):
                     first, last = bounds[colour], bounds[colour + 1]

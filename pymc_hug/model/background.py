@@ -56,7 +56,7 @@ class Background:
         """`point`, with the pieces as they are there."""
         if self._function is None:
             return point
-        program, shapes, _ = self._function.linked(point, force)
+        program, shapes, *_ = self._function.linked(point, force)
         x = np.concatenate([np.ravel(point[variable]) for variable in self._others], dtype=float)
         if fresh := not self._instance or self._instance.program is not program:
             self._instance = Instance(program)

@@ -37,7 +37,7 @@ class Outputs:
         shapes = [[(v.name, np.shape(value)) for v, value in values.items()], []]
         if not self._function:
             return OutputReader(self.dtypes, shapes, None)
-        program, found, _ = self._function.linked(values)
+        program, found, *_ = self._function.linked(values)
         shapes[1] = [(t.name, shape) for t, shape in zip(self._computed, found[1:], strict=True)]
         return OutputReader(self.dtypes, shapes, Instance(program))
 

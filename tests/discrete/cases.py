@@ -47,7 +47,7 @@ def change_points():
 
 
 def markov_chain():
-    z = pm.Categorical("z", np.ones(3) / 3, shape=4)
+    z = pm.Categorical("z", [0.2, 0.5, 0.3], shape=4)
     pm.Potential("chain", pt.log(pt.as_tensor(0.1 + 0.7 * np.eye(3))[z[:-1], z[1:]]).sum())
     pm.Normal("y", pm.Normal("x") + z, observed=Y)
     return {"z": (range(3), GIBBS)}

@@ -44,7 +44,7 @@ class Factors:
     def _split(self, tensor: Variable, factor: Variable | float) -> None:
         node = tensor.owner if tensor in self._varying else None
         op, inputs = (ops.core(node.op), node.inputs) if node else (None, [])
-        alike = all(each.type.broadcastable == tensor.type.broadcastable for each in inputs)
+        patterns = {getattr(each.type, "broadcastable", ()) for each in (tensor, *inputs)}
         moving = [each for each in inputs if each in self._varying]
         if isinstance(op, CheckParameterValue) and isinstance(factor, float) and factor > 0:
             self.conditions += [*_leaves(inputs[1:])] * self._check_bounds
@@ -52,7 +52,11 @@ class Factors:
         elif isinstance(op, (Sum, DimShuffle, MakeVector, *ops.UNCHANGED)):
             for each in inputs if isinstance(op, MakeVector) else inputs[:1]:
                 self._split(each, factor)
-        elif isinstance(op, ps.Add | ps.Sub | ps.Neg) and alike and _joins(tensor, self._varying):
+        elif (
+            isinstance(op, ps.Add | ps.Sub | ps.Neg)
+            and len(patterns) == 1
+            and _joins(tensor, self._varying)
+        ):
             for each in inputs[:-1]:
                 self._split(each, factor)
             self._split(inputs[-1], factor if isinstance(op, ps.Add) else -factor)
