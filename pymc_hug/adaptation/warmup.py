@@ -207,7 +207,7 @@ def _sweep(target: Target, position: Position) -> int:
 
 
 def _followed(z: Array, problem: Problem) -> Array:
-    """Some entries of the discrete variables, and each one's total, which may be slower than any."""
+    """Some entries of the discrete variables, and their totals, which may be slower."""
     facts = problem.target.facts
     if not facts.sweep_cost:
         return z[:, :0]

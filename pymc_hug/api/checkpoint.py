@@ -109,8 +109,8 @@ class Checkpoint:
                 length = saved[stats].arrays["lp"].shape[1]
                 record.fill(saved[values].arrays, saved[stats].arrays, length, tuning)
         if over:
-            values, stats = record.first(self._draws)
-            found.check_draws(run.lanes, record.reader, values | {"": stats["lp"]})
+            draws, statistics = record.first(self._draws)
+            found.check_draws(run.lanes, record.reader, draws | {"": statistics["lp"]})
         record.counts[True], self.due = facts["tuned"], time.perf_counter() + _LEAST_INTERVAL
         _log.info(f"Going on from {self._path}, at draw {record.drawn or min(facts['tuned'])}.")
         return over

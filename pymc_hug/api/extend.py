@@ -96,7 +96,9 @@ def extend(
         target = sampler.target(point := sampler.initial.default())
         lanes = saved.lanes(sampler, target, _REFUSAL)
         known = [v.name for v in (*model.unobserved_RVs, *model.value_vars)]
-        outputs = sampler.outputs([n for n in groups["posterior"].data_vars if n in known], True)
+        outputs = sampler.outputs(
+            [str(n) for n in groups["posterior"].data_vars if n in known], True
+        )
         reader = sampler.reader(outputs, point, lanes[0])
         values, stats = (_arrays(groups[name]) for name in _TRACE)
         saved.check_draws(lanes, reader, values | {"": stats["lp"]})

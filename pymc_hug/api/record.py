@@ -1,9 +1,9 @@
 """The arrays that draws are written to."""
 
-import ctypes
 import math
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import numpy as np
 
@@ -72,18 +72,24 @@ class Record:
         self.counts[tune] = [length] * len(self.latest)
 
     def make_room(self, draws: int) -> None:
-        """In place, so that no second trace is needed. It leaves half the memory to others."""
+        """With no need of a second trace. It leaves half the memory to others."""
         if draws <= self.room:
             return
         self._require_memory(draws, spare=1.0)
         with ThreadPoolExecutor(1, "pymc-hug") as pool:  # where Ctrl-C cannot stop it halfway
-            arrays = [array for each in self.groups[False] for array in each.values()]
-            pool.submit(lambda: [_lengthen(array, draws) for array in arrays]).result()
+            pool.submit(_lengthen, self.groups[False], draws).result()
         self.room = draws
 
 
-def _lengthen(array: np.ndarray, draws: int) -> None:
-    (chains, _, *shape), size = array.shape, array[0].nbytes
-    array.resize((chains, draws, *shape), refcheck=False)
-    for chain in reversed(range(1, chains)):
-        ctypes.memmove(array[chain].ctypes.data, array.ctypes.data + chain * size, size)
+def _lengthen(groups: tuple[Arrays, Arrays], draws: int) -> None:
+    """Each old array shrinks from its end, as fast as the pages of the new one are first used."""
+    for arrays in groups:
+        for name, old in arrays.items():
+            chains, length, *shape = old.shape
+            arrays[name] = new = np.zeros((chains, draws, *shape), old.dtype)
+            old.resize((chains * length, *shape), refcheck=False)
+            step = max(1, _NUMBERS // max(1, math.prod(shape)))
+            for chain, first in product(range(chains)[::-1], range(0, length, step)[::-1]):
+                start = chain * length + first
+                new[chain, first : first + len(old) - start] = old[start:]
+                old.resize((start, *shape), refcheck=False)

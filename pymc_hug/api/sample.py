@@ -146,7 +146,7 @@ def sample(
         if extra.for_pymc:
             return hand_over(f"{' and '.join(extra.for_pymc)} needs PyMC's own loop")
         sampler, rngs = step.sampler, options.streams(random_seed, chains)
-        seeds = [rng.integers(2**30) for rng in rngs]
+        seeds = [int(rng.integers(2**30)) for rng in rngs]
         points = sampler.initial.for_chains(initvals, seeds)
         with one_thread():
             started, target = time.perf_counter(), sampler.target(points[0])
@@ -162,7 +162,7 @@ def sample(
                 "chains": chains,
                 "tune": str(tune),
                 "step": digest([sampler.name, sampler.request, about.variables]),
-                "random_seed": None if random_seed is None else digest(list(map(int, seeds))),
+                "random_seed": None if random_seed is None else digest(seeds),
                 "initvals": digest(initial.plain(initvals)),
                 "var_names": list(outputs.dtypes),
                 "discard_tuned_samples": not keep_warmup,

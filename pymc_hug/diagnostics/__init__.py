@@ -50,8 +50,8 @@ def diagnose(idata: Result, var_names: Sequence[str] | None = None) -> Report:
     for name in ("n_reparameterized", "rank"):
         if name in stats:
             summary[name] = int(stats[name].sum(axis=-1).max())
-    labels = (label(posterior, *entry) for entry in (worst.slowest, worst.least_agreed))
+    slow, apart = (label(posterior, *entry) for entry in (worst.slowest, worst.least_agreed))
     entries = Entries(
-        draws, draws.get(worst.slowest[0]), *labels, precision.are_separate(draws, worst)
+        draws, draws.get(worst.slowest[0]), slow, apart, precision.are_separate(draws, worst)
     )
     return Report(summary, tuple(judge(summary, stats, entries, stuck)))

@@ -77,7 +77,7 @@ def _discrete(
         yield Finding(
             "locked",
             "A discrete entry never moved in warm-up, though its prior and its data allow it to. "
-            "A continuous variable that depends on it holds it, or a constraint does.",
+            "A variable that depends on it holds it, or a constraint does.",
             "Write that variable as a function of the discrete one and of independent noise. Or "
             "start the chains at different values with initvals, and compare them.",
         )

@@ -18,6 +18,7 @@ from pymc_hug.runtime.program import Instance
 _REPAIRS, _DESCENT = 2000, 40  # sweeps: in search of the support, and then for the bulk
 _PLAUSIBLE = -3.0  # a change in the log-density, which a free entry would soon make
 _N_ROOMS = 4
+CONTINUOUS, DISCRETE = 1, 2
 
 
 class Colouring(NamedTuple):
@@ -68,9 +69,9 @@ class Plan(NamedTuple):
     entries: Colouring
     run: int  # the length of the last axis, along which entries are exchanged
     runs: Colouring
-    # For each term: whether it is the prior of a continuous variable, and whether it has several
-    # discrete entries.
-    is_latent: Mask
+    # For each term: the kind of variable that it is the prior of, if that is another; and whether
+    # it has several discrete entries.
+    priors: Indices
     is_shared: Mask
 
     @property
@@ -98,7 +99,7 @@ class Sweeper:
         self._kept: list[np.ndarray] = []
         rows = list(map(self._row, plans, instances, inputs))
         header = np.zeros(sweep.HEADER, np.int64)
-        header[sweep.FUNCTION], header[sweep.N_ROWS] = sweep.sweep().address, len(rows)
+        header[sweep.FUNCTION], header[sweep.N_ROWS] = sweep.sweep().address or 0, len(rows)
         header[sweep.SIZE] = sum(plan.lower.size for plan in plans)
         self._descriptor = np.concatenate([header, *rows])
 
@@ -141,7 +142,7 @@ class Sweeper:
             position.discrete.ctypes.data,
             bits.state_address,
         )
-        given[sweep.NEXT_DOUBLE] = ctypes.cast(bits.next_double, ctypes.c_void_p).value
+        given[sweep.NEXT_DOUBLE] = ctypes.cast(bits.next_double, ctypes.c_void_p).value or 0
 
     def sweep(self, handle: Handle, position: Position) -> bool:
         """Say whether the values at the position are then finite."""
@@ -183,18 +184,20 @@ class Sweeper:
     def locked(self, position: Position, x: Array) -> list[str]:
         """The variables with an entry that has not moved, though its prior and data leave it free.
 
-        What holds it is then a continuous variable under it, which would have to move with it. Or
-        it is a constraint between entries, if none of them has moved.
+        What holds it is then a variable under it, which would have to move with it. Or it is a
+        constraint between entries, if none of them has moved. No continuous variable holds one
+        that is summed out.
         """
         z, found = position.discrete[VALUES], []
-        for index, plan in list(enumerate(self.plans))[self._n_summed :]:
+        for index, plan in enumerate(self.plans):
             still = position.discrete[MOVES, plan.first : plan.first + plan.lower.size] == 0
+            soft = plan.priors >= (DISCRETE if index < self._n_summed else CONTINUOUS)
             hard = plan.is_shared & still.all()
-            if still.any() and (plan.is_latent | hard).any():
-                found += [plan.name] * self._is_held(index, x, z, still, hard)
+            if still.any() and (soft | hard).any():
+                found += [plan.name] * self._is_held(index, x, z, still, soft, hard)
         return found
 
-    def _is_held(self, index: int, x: Array, z: Array, still: Mask, hard: Mask) -> bool:
+    def _is_held(self, index: int, x: Array, z: Array, still: Mask, soft: Mask, hard: Mask) -> bool:
         plan, here = self.plans[index], self._terms(index, x, z)
         bounds, members, starts, terms = plan.entries
         for first, last in itertools.pairwise(bounds):
@@ -203,7 +206,7 @@ class Sweeper:
                 moved[plan.first + members[first:last]] += shift
                 with np.errstate(invalid="ignore"):
                     change = self._terms(index, x, moved) - here
-                holds = plan.is_latent | (hard & (change == -np.inf))
+                holds = np.where(change == -np.inf, hard | (soft & ~plan.is_shared), soft)
                 if last < starts.size:  # These have lists of terms.
                     own = terms[starts[first] : starts[last]]
                     owner = np.repeat(np.arange(last - first), np.diff(starts[first : last + 1]))

@@ -5,6 +5,8 @@ terms cancel on paper, and what is left of each log-gamma is the remainder of St
 """
 
 import math
+from functools import reduce
+from operator import add
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -48,14 +50,14 @@ def log_gamma(t: Variable, shape: Variable) -> Variable:
 
 def dirichlet(logs: list[Variable], shapes: list[Variable]) -> Variable:
     """That of shares, times their product. Each list's arrays have categories on the last axis."""
-    total = sum(shape.sum(axis=-1, keepdims=True) for shape in shapes)
+    total = reduce(add, (shape.sum(axis=-1, keepdims=True) for shape in shapes))
     terms = (log_gamma(x - pt.log(a / total), a) for x, a in zip(logs, shapes, strict=True))
     return sum(term.sum(axis=-1) for term in terms) - _height(total[..., 0])
 
 
 def dirichlet_multinomial(counts: list[Variable], shapes: list[Variable], n: Variable) -> Variable:
     """The lists are as for `dirichlet`."""
-    total = sum(shape.sum(axis=-1, keepdims=True) for shape in shapes)
+    total = reduce(add, (shape.sum(axis=-1, keepdims=True) for shape in shapes))
     terms = (
         _rising(a, y) + y * pt.log(a / total) - pt.gammaln(y + 1)
         for y, a in zip(counts, shapes, strict=True)

@@ -160,7 +160,7 @@ class Density:
         target = last
         if not target or target.instance.program is not linked.program:
             instance = Instance(linked.program, last.counters if last else None)
-            discrete = self._discrete and self._discrete.instances(instance, given)
+            discrete = self._discrete.instances(instance, given) if self._discrete else None
             target = ModelTarget(self, instance, discrete=discrete)
         changed = target.instance.set_inputs(self._function.inputs(values))
         if self._discrete and target.discrete:

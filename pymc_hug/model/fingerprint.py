@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -71,7 +72,7 @@ def _digest(*parts: object) -> str:
 
 def _content(leaf: Variable) -> str:
     """Of a constant or a shared array. A random generator has no bearing on the density."""
-    value = leaf.data if isinstance(leaf, Constant) else None
+    value: Any = leaf.data if isinstance(leaf, Constant) else None
     value = leaf.get_value(borrow=True) if isinstance(leaf, SharedVariable) else value
     if sparse.issparse(value):
         arrays = sparse.find(value)
@@ -80,4 +81,4 @@ def _content(leaf: Variable) -> str:
     else:
         return ""
     hashes = (hashlib.sha1(np.ascontiguousarray(a).data) for a in arrays if a.dtype.kind in "biufc")
-    return _digest(np.shape(value), *(each.hexdigest() for each in hashes))
+    return _digest(getattr(value, "shape", ()), *(each.hexdigest() for each in hashes))

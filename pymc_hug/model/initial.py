@@ -64,7 +64,7 @@ class InitialPoints:
 def plain(initvals: Initvals) -> object:
     """With names and arrays alone, to the digits that every processor agrees on."""
     if not isinstance(initvals, Mapping):
-        return initvals and list(map(plain, initvals))
+        return None if initvals is None else [plain(each) for each in initvals]
     return {
         getattr(key, "name", key): str(value)
         if isinstance(value, str | Variable | None)

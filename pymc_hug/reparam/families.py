@@ -14,6 +14,7 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import log_softmax
 
 from pymc_hug.core.arrays import Array, Indices, Mask
@@ -176,7 +177,7 @@ class _Writer:
             builder.zeros(2),
         )
 
-    def __call__(self, operation: int, a: Registers, b: Registers = ONE) -> Registers:
+    def __call__(self, operation: int, a: Registers, b: ArrayLike = ONE) -> Registers:
         return self._builder.apply(operation, a, b)
 
     def times(self, factor: float, a: Registers) -> Registers:

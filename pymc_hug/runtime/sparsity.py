@@ -68,7 +68,7 @@ def _moved(node: Node, place: int, local: sparse.csr_array) -> sparse.csr_array 
         return sparse.csr_array(pattern) @ local if pattern.mean() < _SPARSE else None
     if node.op == ex.CALL:
         lines = node.data.lines(place) if isinstance(node.data, Call) else None
-        return lines and _taken(_grouped(lines[0], lines[0].max() + 1, local), lines[1])
+        return lines and _taken(_grouped(lines[0], int(lines[0].max()) + 1, local), lines[1])
     return None if node.op == ex.SUM or (node.op, place) == (ex.LOOKUP, 0) else local
 
 

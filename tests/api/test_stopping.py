@@ -1,7 +1,6 @@
 """`target_ess` and `max_time`."""
 
 import time
-import tracemalloc
 
 import numpy as np
 import pymc as pm
@@ -10,11 +9,9 @@ from scipy import signal
 
 import pymc_hug
 from pymc_hug import HugHop, ManifoldHug
-from pymc_hug.api.record import Record
 from pymc_hug.api.stopping import Stopping
-from pymc_hug.model.outputs import OutputReader
 from tests import models
-from tests.helpers import QUIET, assert_same_draws, sample_in_threads, statistic
+from tests.helpers import QUIET, assert_same_draws, python, sample_in_threads, statistic
 
 
 @pytest.fixture(scope="module")
@@ -110,17 +107,24 @@ def test_max_time_in_warm_up_still_returns_draws_and_warns(step, clock, seconds,
     assert "cut warm-up short" in caplog.text
 
 
-def test_the_trace_grows_in_place():
-    outputs = OutputReader({"x": "float64"}, [[("x", (500,))], []], None)
-    x = np.random.default_rng(0).normal(size=(4, 900, 500))
-    tracemalloc.start()
-    record = Record(outputs, 500, 4, 0, 900)
-    record.fill({"x": x}, {}, 900)
-    record.make_room(1000)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert x.nbytes < peak < 1.25 * x.nbytes
-    np.testing.assert_array_equal(record.first(900)[0]["x"], x)
+@pytest.mark.long
+def test_the_trace_grows_without_a_second_copy():
+    code = """
+import resource
+import numpy as np
+from pymc_hug.api.record import Record
+from pymc_hug.model.outputs import OutputReader
+
+peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+outputs, before = OutputReader({"x": "float64"}, [[("x", (5000,))], []], None), peak()
+record, x = Record(outputs, 5000, 4, 0, 2000), np.arange(8000.0).reshape(4, -1, 1)
+record.fill({"x": x}, {}, 2000)
+for draws in (2400, 3000):
+    record.make_room(draws)
+print(peak() - before, (record.first(2000)[0]["x"][..., ::100] == x).all())
+"""
+    growth, kept = python("-c", code).split()
+    assert (int(growth) < 1.1 * 4 * 3000 * 5000 * 8, kept) == (True, "True")
 
 
 def test_the_bar_shows_the_time_left_and_the_ess(step, capsys, monkeypatch):

@@ -137,6 +137,13 @@ def test_an_entry_that_the_data_fix_is_sound_and_one_that_is_held_is_not():
 
 
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
+def test_many_discrete_entries_can_hold_one_that_is_summed_out():
+    with pm.Model():
+        pm.Binomial("under", 20, 0.2 + 0.6 * pm.Bernoulli("held", 0.7), shape=7)
+        assert "locked" in findings(sample_in_threads(None))
+
+
+@pytest.mark.filterwarnings("ignore:A HugHop chain")
 def test_an_indicator_that_barely_mixes_is_named():
     with pm.Model():
         z = pm.Bernoulli("z", 0.5, shape=3)

@@ -5,6 +5,7 @@ Those with no version in their name are from 0.1.
 
 import inspect
 import json
+import shutil
 from functools import reduce
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import pytest
 import pymc_hug
 import pymc_hug.plots
 from tests.helpers import assert_moments, sample
+from tests.released import models
 
 HERE = Path(__file__).parent
 STORED = json.loads((HERE / "stored.json").read_text())
@@ -90,3 +92,17 @@ def test_a_stored_trace_gives_the_same_report(file, stored):
     assert [finding.name for finding in report.findings] == then["findings"]
     now = {name: report.summary[name] for name in then["summary"]}
     assert now == pytest.approx(then["summary"], rel=0.02)  # ArviZ's versions differ a little
+
+
+def test_a_stored_state_is_extended():
+    idata = pymc_hug.extend(az.from_netcdf(HERE / "trace-0.3.nc"), 2000, model=models.thin())
+    assert (idata.sample_stats["tuning_id"] == idata.sample_stats["tuning_id"][:, :1].values).all()
+    assert_moments(idata.posterior["x"], 0, 0.5**0.5)
+
+
+def test_a_stored_checkpoint_goes_on(tmp_path):
+    path = shutil.copy(HERE / "checkpoint-0.3.nc", tmp_path)
+    idata = pymc_hug.sample(2000, chains=2, model=models.free(), random_seed=1, checkpoint=path)
+    then = az.from_netcdf(HERE / "checkpoint-0.3.nc").posterior["x"]
+    np.testing.assert_array_equal(idata.posterior["x"][:, :4], then)
+    assert_moments(np.dstack([idata.posterior["x"], idata.posterior["count"]]), [0, 4], [3, 2])

@@ -12,8 +12,8 @@ from pytensor.graph.traversal import graph_inputs
 from scipy import sparse
 
 from pymc_hug.core import costs
-from pymc_hug.core.arrays import Mask
-from pymc_hug.kernels.sweeper import NO_COLOURING, Colouring, Plan
+from pymc_hug.core.arrays import Indices
+from pymc_hug.kernels.sweeper import CONTINUOUS, DISCRETE, NO_COLOURING, Colouring, Plan
 from pymc_hug.model import graphs
 from pymc_hug.model.discrete.factors import Factors, wall
 from pymc_hug.model.discrete.summing import Owned, in_place_of, summed_out
@@ -93,20 +93,27 @@ class Latents:
         return terms
 
     def _conditional(self, value: Variable) -> Conditional:
-        model, latent = self._model, set(self._model.continuous_value_vars)
+        model = self._model
+
+        def kind(key: Variable) -> int:
+            """Of the variable whose term this is."""
+            if key not in model.free_RVs or (other := model.rvs_to_values[key]) is value:
+                return 0
+            return CONTINUOUS if other.dtype.startswith("float") else DISCRETE
+
         touching = {key: t for key, t in self._terms.items() if value in graph_inputs([t])}
-        factors, ranges = list[tuple[Variable, bool]](), list[tuple[Variable, bool]]()
+        factors, ranges = list[tuple[Variable, int]](), list[tuple[Variable, int]]()
         for key, term in touching.items():
             if key not in self._factors:
                 self._factors[key] = Factors(term, self._discrete, model.check_bounds)
-            parts, is_latent = self._factors[key], model.rvs_to_values.get(key) in latent
-            factors += [(each, is_latent) for each in parts.summands]
-            factors += [(each.astype(bool), is_latent) for each in parts.conditions]
-            ranges += [(each, False) for each in parts.ranges()]
+            parts, priors = self._factors[key], kind(key)
+            factors += [(each, priors) for each in parts.summands]
+            factors += [(each.astype(bool), priors) for each in parts.conditions]
+            ranges += [(each, 0) for each in parts.ranges()]
         rows = [(wall(t) if t.dtype == "bool" else t, flag) for t, flag in (*factors, *ranges)]
         function = self._function(rows)
         if whole := function.linked(self._point).whole:  # A factor's shape may vary.
-            rows = [(t.sum(), model.rvs_to_values.get(k) in latent) for k, t in touching.items()]
+            rows = [(t.sum(), kind(k)) for k, t in touching.items()]
             function = self._function(rows)
         linked = function.linked(self._point)
         assert (constraints := linked.program.constraints)
@@ -118,15 +125,17 @@ class Latents:
         plan, owners = self._plan(value, patterns, flags, bounds, linked.program.row_cost)
         owned = None
         if owners is not None and not whole:
-            parts = np.split(owners, np.cumsum(linked.row_sizes))
+            by_factor = np.split(owners, np.cumsum(linked.row_sizes))
             owned = [
-                Owned(t, each) for (t, _), each in zip(factors, parts, strict=False) if each.size
+                Owned(t, each)
+                for (t, _), each in zip(factors, by_factor, strict=False)
+                if each.size
             ]
         each = linked.program.row_cost + costs.SWEEP * flags.size
         cost = linked.program.cost + plan.evaluations * each
         return Conditional(value, function, plan, cost, bounds, [*touching.values()], owned)
 
-    def _function(self, rows: Sequence[tuple[Variable, bool]]) -> Function:
+    def _function(self, rows: Sequence[tuple[Variable, int]]) -> Function:
         pieces = {
             value: in_place_of(value, self._z[start : start + here.size].reshape(here.shape))
             for value, start in self._starts.items()
@@ -142,7 +151,7 @@ class Latents:
         self,
         value: Variable,
         patterns: list[tuple[int, Dependence]],
-        is_latent: Mask,
+        priors: Indices,
         bounds: Support | None,
         cost: float,
     ) -> tuple[Plan, np.ndarray | None]:
@@ -168,14 +177,14 @@ class Latents:
                 sparse.csr_array(members @ by_entry), common.reshape(-1, run).any(1)
             )
         width = bounds.width if bounds else 0
-        cheap = width * entries.n_colours * (cost + costs.SWEEP * is_latent.size) < _CHEAP_SWEEP
+        cheap = width * entries.n_colours * (cost + costs.SWEEP * priors.size) < _CHEAP_SWEEP
         plan = Plan(
             *(rv.name, own.start, bounds.lower if bounds else np.zeros(common.size), width),
             *(bool(bounds) and (width <= _FEW_VALUES or cheap), entries, run, runs),
-            *(is_latent, counts > 1),
+            *(priors, counts > 1),
         )
         if entries.n_colours > 1:
             return plan, None
-        owners = np.full(is_latent.size, -1 + common.any())
+        owners = np.full(priors.size, -1 + common.any())
         owners[by_entry.indices] = np.repeat(np.arange(common.size), np.diff(by_entry.indptr))
         return plan, owners

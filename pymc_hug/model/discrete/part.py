@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Mapping, Sequence
 from operator import is_
 
+import numpy as np
 from pymc import Model
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
@@ -73,5 +74,7 @@ class DiscretePart:
 
 
 def _digest(data: list[object]) -> bytes:
-    plain = [(each.shape, each.tobytes()) if hasattr(each, "tobytes") else each for each in data]
+    plain = [
+        (each.shape, each.tobytes()) if isinstance(each, np.ndarray) else each for each in data
+    ]
     return hashlib.sha1(pickle.dumps(plain)).digest()

@@ -39,7 +39,7 @@ def summed_out(
     for offset in range(support.width):
         values = np.minimum(support.lower + offset, support.upper).reshape(shape)
         copies = clone_replace([f.tensor for f in factors], {value: in_place_of(value, values)})
-        parts, failures = [], [np.float64(support.lower + offset > support.upper)]
+        parts, failures = list[Variable](), [np.float64(support.lower + offset > support.upper)]
         for copy, (_, owners) in zip(copies, factors, strict=True):
             is_condition, flat = copy.dtype == "bool", copy.ravel()
             if not offset and (others := np.flatnonzero(owners < 0)).size:

@@ -42,8 +42,8 @@ def support(model: Model, value: Variable, point: Mapping[Variable, NDArray]) ->
     rv = model.values_to_rvs[value]
     if not (rule := _BOUNDS.get(type(rv.owner.op))) or model.rvs_to_transforms[rv]:
         return None
-    bounds = rule(*model.replace_rvs_by_values(rv.owner.op.dist_params(rv.owner)))
-    bounds = graphs.plain([pt.as_tensor(each) for each in bounds])
+    ends = rule(*model.replace_rvs_by_values(rv.owner.op.dist_params(rv.owner)))
+    bounds = graphs.plain([pt.as_tensor(each) for each in ends])
     if not graphs.varying(bounds, point).isdisjoint(bounds):
         return None
     found = (np.broadcast_to(each, point[value].shape) for each in evaluate(bounds, point))

@@ -1,0 +1,17 @@
+"""The models of the samples of format 3. They must not change."""
+
+import numpy as np
+import pymc as pm
+
+
+def free():
+    with pm.Model() as model:
+        pm.Normal("z", 0, pm.math.exp(pm.Normal("x", 0, 3) / 2), shape=2)
+        pm.Poisson("count", 4)
+    return model
+
+
+def thin():
+    with pm.Model() as model:
+        pm.Normal("y", (pm.Normal("x", shape=2) ** 2).sum(), 0.01, observed=np.ones(3))
+    return model
