@@ -138,8 +138,7 @@ def sample(
         )
 
     with silence(quiet):
-        if not (step or all(map(claimant, model.free_RVs))):
-            step = HugHop(model=model, discrete=True, **extra.for_step)
+        step = step or _default_step(model, extra.for_step)
         others = [v.name for v in model.value_vars if step is None or v not in step.vars]
         if others or not step:
             return hand_over(f"{others} need another step")
@@ -200,3 +199,15 @@ def sample(
         idata = result.convert(record, tuned, drawn, seconds, model, converting)
         result.note_routes(idata, sampler.density.routes)
         return result.finished(idata, drawing, model, compute_convergence_checks and not quiet)
+
+
+def _default_step(model: Model, settings: dict[str, Any]) -> HugHop | None:
+    """For all the variables that it can take, if there are any."""
+    ours = [model.rvs_to_values[rv] for rv in model.free_RVs if not claimant(rv)]
+    continuous = [each for each in ours if each in model.continuous_value_vars]
+    if len(continuous) < len(ours):
+        try:
+            return HugHop(model=model, discrete=True, **settings)
+        except Exception as error:  # A fault that is the model's shows again below, or in PyMC.
+            _log.warning(f"HugHop cannot take the discrete variables, because of {error!r:.300}.")
+    return HugHop(model=model, **settings) if continuous else None

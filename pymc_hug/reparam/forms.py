@@ -15,7 +15,7 @@ from pymc_hug.core.arrays import Array
 from pymc_hug.reparam.builder import ONE, Builder, Registers
 from pymc_hug.runtime import tape
 
-_MOST_TERMS = 5_000_000  # about 160 MB
+MOST_TERMS = 5_000_000  # about 160 MB
 WIDE = 256  # A sum of more terms, spread over as many entries, is left to the linear metric.
 
 
@@ -57,7 +57,7 @@ class Form(NamedTuple):
         if wide.any():
             return self.only(~wide[self.row]).take(places)
         lengths = counts[flat]
-        if lengths.sum() > _MOST_TERMS:
+        if lengths.sum() > MOST_TERMS:
             raise TooLargeError
         row = np.repeat(np.arange(flat.size), lengths)
         index = np.arange(row.size) + (np.cumsum(counts)[flat] - np.cumsum(lengths))[row]
@@ -68,6 +68,8 @@ class Form(NamedTuple):
     def spread(self, shape: tuple[int, ...]) -> "Form":
         if math.prod(shape) == self.size:
             return self._replace(shape=shape)
+        if math.prod(shape) > MOST_TERMS:
+            raise TooLargeError
         return self.take(np.broadcast_to(self.places(), shape))
 
     def gathered(self, places: ArrayLike, shape: tuple[int, ...]) -> "Form":

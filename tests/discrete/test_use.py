@@ -75,6 +75,14 @@ def test_a_plain_step_and_another_packages_variable_are_left_alone(monkeypatch):
     assert_mean(np.dstack([idata.posterior[name] for name in ("theirs", "ours", "x")]), [2, 1, 1])
 
 
+def test_pymcs_steps_stand_in_if_ours_cannot_be_built(monkeypatch, caplog):
+    monkeypatch.setattr("pymc_hug.model.density.DiscretePart", None)
+    with pm.Model():
+        pm.Normal("x", pm.Bernoulli("k", 0.3))
+        assert_mean(sample_in_threads(None, chains=2, cores=1).posterior["k"], 0.3)
+    assert "cannot take the discrete variables" in caplog.text
+
+
 def test_a_start_far_outside_the_support_is_repaired_or_named():
     with pm.Model():
         total = pm.Poisson("total", pm.Gamma("mean", 1, 1e-3), shape=3, initval=[0, 0, 0])

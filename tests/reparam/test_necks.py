@@ -1,5 +1,7 @@
 """A map has the necks that the model has, as deep as floats go, and no others."""
 
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -148,3 +150,18 @@ def test_a_family_with_a_location_and_a_scale_is_covered(family):
         facts = HugHop().sampler.density
     assert list(facts.dependent) == [False] * 2 + [True] * 4
     assert facts.hierarchy().covered()[2:].all()
+
+
+def test_a_large_matrix_product_is_read_in_little_memory():
+    n, k, m = 20_000, 30, 40
+    with pm.Model() as model:
+        weights = pm.Normal("weights", 0, pm.HalfNormal("scale"), shape=(k, m))
+        data = np.random.default_rng(0).normal(size=(n, k))
+        pm.Poisson("y", pt.exp(data @ weights), observed=np.ones((n, m)))
+    density = HugHop(model=model).sampler.density
+    tracemalloc.start()
+    covered = density.hierarchy().covered()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert covered.sum() == k * m
+    assert peak < 8 * n * k * m

@@ -24,7 +24,7 @@ from scipy import sparse
 from pymc_hug.model import ops
 from pymc_hug.model.hierarchy.functions import function_of_scales
 from pymc_hug.model.interpreter import perform
-from pymc_hug.reparam.forms import Form, Scales, TooLargeError, added, joined
+from pymc_hug.reparam.forms import MOST_TERMS, Form, Scales, TooLargeError, added, joined
 from pymc_hug.runtime import tape
 
 _PRODUCTS = (ps.Mul, ps.TrueDiv, math.Dot, ops.SolveTriangular, ops.CholeskySolve)
@@ -112,6 +112,8 @@ class Tracer:
         value = self.traced.get(variable)
         if isinstance(value, Opaque) or not isinstance(variable.type, TensorType | ps.ScalarType):
             raise _NoRuleError
+        if not value and np.size(self._numbers[variable]) > MOST_TERMS:
+            raise TooLargeError
         return value or Form.of(self._numbers[variable])
 
     def _rule(self, node: Apply, op: Op) -> list[Form]:
