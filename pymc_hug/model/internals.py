@@ -181,7 +181,7 @@ def rewrite_for_linking(outputs: Sequence[Variable]) -> list[Variable]:
     """In place. The shapes of results are found from those of inputs."""
     # Some of the rewrites that keep a result accurate are among those that specialise. Without
     # shapes, those may never end.
-    include = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
+    include = ("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize", "specialize")
     # These make Ops that we have no rule for.
     exclude = ["cxx_only", "local_usmm", "local_usmm_csx", "local_usmm_csc_dense_inplace"]
     exclude.append("reuse_decomposition_multiple_solves")

@@ -179,3 +179,17 @@ def test_an_index_out_of_range_is_not_passed_over():
     with pm.Model():
         pm.Normal("y", pm.Normal("x", shape=2)[pm.Poisson("z", 1)], observed=0.3)
         assert "failures" in findings(sample_in_threads(None, draws=200))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_named_dimensions_with_transforms_and_deterministics():
+    pmd = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"site": range(3), "kind": range(2)}):
+        scale = pmd.HalfNormal("scale", dims="site")
+        label = pmd.Categorical(
+            "label", pmd.as_xtensor([0.3, 0.7], dims=("kind",)), core_dims="kind", dims="site"
+        )
+        pmd.Deterministic("product", scale * label)
+        idata = sample_in_threads(None)
+    assert idata.posterior["label"].attrs["sampled_by"]
+    assert_mean(idata.posterior["product"], 0.7 * stats.halfnorm.mean())
