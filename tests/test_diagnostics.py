@@ -125,8 +125,8 @@ def test_the_worst_entry_is_named_and_var_names_leaves_it_out(healthy):
     posterior = xr.Dataset(variables, {"county": ["Anoka", "Aitkin"]})
     posterior["fine"] = posterior["effect"][..., 0]
     idata = SimpleNamespace(posterior=posterior, sample_stats=healthy[1].sample_stats)
-    (finding,) = diagnose(idata).findings
-    assert finding.message.count("effect[county=Aitkin, 27]") == 2
+    messages = {finding.name: finding.message for finding in diagnose(idata).findings}
+    assert messages["convergence"].count("effect[county=Aitkin, 27]") == 2
     assert diagnose(idata, var_names=["fine"]).ok
     with pytest.raises(ValueError, match="but the result has"):
         diagnose(idata, "efect")

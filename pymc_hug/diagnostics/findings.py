@@ -28,8 +28,9 @@ _SHY_OF_UNCOVERED = 0.65
 _HARDLY_ANY = 0.05  # of Hugs accepted
 _FAILING = 0.0025  # of draws. A far proposal overflows about this seldom.
 _BRISK = 0.3  # effective draws of ℓ and of its tails, for each draw
-# In deviations of the posterior. A neck slows a chain too, and ManifoldHug is no cure for that.
-_THIN_STRIDE, _THIN_STRIDE_IN_NECK = 0.1, 0.02
+# In deviations of the posterior. A bijector that straightens part of a thin curve brings it to 0.1.
+# A neck slows a chain too, and ManifoldHug is no cure for that.
+_THIN_STRIDE, _THIN_STRIDE_IN_NECK = 0.15, 0.02
 _THIN_DIVERGENCES = 0.0025  # Beside a manifold, this share of draws has one by chance.
 _CROSSINGS = (1e-5, 30)  # expected in a run: enough to show a region, and enough to weigh it
 

@@ -44,7 +44,7 @@ def with_kills(monkeypatch, call, lifetime):
         ticks[0] += 2.5 / lifetime
         if next(calls) % lifetime == 0:
             raise Killed
-        return real(chain, target, rng, tune, most if tune else min(most, 5))
+        return real(chain, target, rng, tune, most if tune else min(most, 20))
 
     with monkeypatch.context() as patch:
         patch.setattr(Chain, "advance", advance)

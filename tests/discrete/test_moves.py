@@ -49,7 +49,8 @@ def test_sample_takes_the_model_whole(case):
     assert_law(idata, *law)
     assert diagnose(idata).ok
     point = {v.name: idata.posterior[v.name].values[2, 7] for v in model.value_vars}
-    assert idata.sample_stats["lp"][2, 7] == pytest.approx(model.compile_logp()(point))
+    lp = model.compile_logp(mode="FAST_COMPILE")  # Rewritten for Python, it can be wrong.
+    assert idata.sample_stats["lp"][2, 7] == pytest.approx(lp(point))
 
 
 @pytest.mark.parametrize("case", [cases.mixture, cases.hidden_counts, cases.nothing_continuous])

@@ -12,6 +12,7 @@ from pymc.distributions.distribution import Discrete, Distribution
 
 from tests.helpers import assert_agrees_with_pymc
 
+OLD = pm.__version__.startswith("5.")
 RNG = np.random.default_rng(0)
 RING = np.roll(np.eye(4, dtype=int), 1, 0) + np.roll(np.eye(4, dtype=int), -1, 0)
 SPD = np.eye(3) + 0.3
@@ -220,6 +221,7 @@ OPERATIONS = {
 
 # Numba or Python runs some part of these.
 PARTLY_FOREIGN = {"scan", "sort", "determinants", "gammas", "GARCH11", "Interpolated", "Truncated"}
+PARTLY_FOREIGN |= {"LKJCorr"} if OLD else set()
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -238,6 +240,8 @@ def test_every_continuous_distribution_is_compared():
 
 @pytest.mark.parametrize("name", tiered(CONTINUOUS | COUNTS))
 def test_distribution(name):
+    if name == "Wishart" and OLD:
+        pytest.skip("PyMC 5 has no transform for it.")
     with pm.Model() as model:
         parameters = pm.Normal("m"), pm.LogNormal("s"), pm.LogNormal("t")
         getattr(pm, name)("x", **(CONTINUOUS | COUNTS)[name](*parameters))
