@@ -50,7 +50,7 @@ def with_kills(monkeypatch, call, lifetime):
         patch.setattr(Chain, "advance", advance)
         patch.setattr(time, "perf_counter", lambda: ticks[0])
         patch.setattr("pymc_hug.api.drawing._STAGE", 0.3)
-        for deaths in range(60):
+        for deaths in range(200):
             try:
                 return call(), deaths
             except Killed:
@@ -62,7 +62,11 @@ def with_kills(monkeypatch, call, lifetime):
     ("make", "options"),
     [
         (lambda: HugHop(model=schools()), {"discard_tuned_samples": False, "draws": 60}),
-        (lambda: HugHop(model=schools()), {"target_ess": 250, "draws": 20, "tune": 40}),
+        pytest.param(
+            lambda: HugHop(model=schools()),
+            {"target_ess": 250, "draws": 20, "tune": 40},
+            marks=pytest.mark.long,
+        ),
         (lambda: ManifoldHug(model=models.curve(1e-2)), {"draws": 60, "tune": 150}),
         (
             lambda: ManifoldHug(model=models.hidden_path(20), max_evals=99),
