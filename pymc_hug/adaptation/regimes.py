@@ -36,8 +36,13 @@ def first_hop_scale(thin: bool, d: int) -> float:
     return 1.0 if thin else _FIRST_HOP * math.sqrt(d)
 
 
-def largest_hop_scale(thin: bool, d: int, periodic: bool) -> float:
-    """One proposes the constraints afresh. Round a circle, Hops of any length are accepted."""
+def largest_hop_scale(thin: bool, d: int, periodic: bool, may_hang: bool) -> float:
+    """One proposes the constraints afresh. Round a circle, Hops of any length are accepted.
+
+    A model that `may_hang` at an absurd point gets Hops of about one deviation.
+    """
+    if may_hang and not thin:
+        return math.sqrt(d)
     return 1.0 if thin else _LARGEST_PERIODIC_HOP * math.sqrt(d) if periodic else math.inf
 
 

@@ -119,7 +119,9 @@ class Warmup:
         uncovered, bijector = target.facts.dependent, self.tuning.bijector
         if bijector and uncovered.any() and (self.tuning.from_graph or self.request.bijector):
             with suppress(Exception):  # A graph that cannot be read covers nothing.
-                uncovered = uncovered & ~(target.facts.hierarchy().covered() & bijector.changed())
+                # A bijector opens the neck for one value of a variable that is not a coordinate.
+                covered = target.facts.hierarchy().covered() & ~target.facts.conditional
+                uncovered = uncovered & ~(covered & bijector.changed())
         return int(uncovered.sum())
 
     def advance(self, walker: Walker, most: int, moved: bool) -> Block:

@@ -52,6 +52,7 @@ class Facts(Protocol):
     periods: Array  # for each coordinate, the shift that changes nothing, or zero
     owners: Indices  # and the number of its variable
     dependent: Mask  # whether its prior depends on other coordinates
+    conditional: Mask  # and whether on a variable that is discrete, or another step's
     noise_scales: Indices  # the coordinates that set the noise of the constraints alone
     standardised: bool  # Each constraint is a residual over its scale,
     gaussian: bool  # and that is a standard normal.

@@ -63,8 +63,12 @@ class Density:
         sizes, noisy = [size for _, size in self.variables], noise_variables(constraints, variables)
         self.owners, self.discrete_owners = layout.owners(variables), layout.owners(layout.discrete)
         rvs = [model.values_to_rvs.get(variable, variable) for variable in variables]
-        parents = [bool(rv.owner and {*rvs} & {*ancestors(rv.owner.inputs)}) for rv in rvs]
-        self.dependent = np.repeat(parents, sizes)
+        free, discrete = {*model.free_RVs}, {model.values_to_rvs[v] for v in layout.discrete}
+        above = [free & {*ancestors(rv.owner.inputs if rv.owner else ())} for rv in rvs]
+        self.dependent = np.repeat([bool(each & {*rvs}) for each in above], sizes)
+        self.conditional = np.repeat([bool(each - {*rvs}) for each in above], sizes)
+        # A bijector would open their neck for one discrete value, and hide that of the others.
+        self._unmapped = np.repeat([bool(each & discrete) for each in above], sizes)
         self.noise_scales = np.flatnonzero(np.repeat([v in noisy for v in variables], sizes))
         self.standardised = all(each.family for each in constraints)
         self.gaussian = all(each.family in ("normal", "lognormal") for each in constraints)
@@ -171,7 +175,7 @@ class Density:
         return self._cost
 
     def hierarchy(self) -> Hierarchy:
-        return self._reader.hierarchy(self.periods > 0)
+        return self._reader.hierarchy((self.periods > 0) | self._unmapped)
 
     def is_plausible(self, x: Array, references: Sequence[Array]) -> bool:
         """A loop or a user's Op may never return from a point that the priors all but exclude."""

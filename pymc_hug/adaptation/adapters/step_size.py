@@ -24,7 +24,10 @@ def updated(tuning: Tuning, problem: Problem, used: Settings, info: Info) -> Tun
         sizes[used.order] = sizes[used.order].updated(info.acceptance_rate - target, largest)
     if used.n_hops:
         largest = regimes.largest_hop_scale(
-            bool(problem.constraints), problem.d, bool(periods.any())
+            bool(problem.constraints),
+            problem.d,
+            bool(periods.any()),
+            not problem.target.facts.bounded_time,
         )
         hop_scale = hop_scale.updated(info.hop_acceptance_rate - regimes.HOP_ACCEPTANCE, largest)
     return tuning._replace(step_sizes=sizes, hop_scale=hop_scale, caution=caution)

@@ -29,7 +29,8 @@ def hierarchy(
     """
     stops = np.cumsum([np.size(point[variable]) for variable in variables])
     places = dict(zip(variables, np.split(np.arange(fixed.size), stops[:-1]), strict=True))
-    families = {e.value: f for e in lp.effects if (f := _family(e, places, point, fixed.size))}
+    effects = (each for each in lp.effects if not fixed[places[each.value]].any())
+    families = {e.value: f for e in effects if (f := _family(e, places, point, fixed.size))}
     parents = {v: {variables[i] for i in row} for v, row in zip(variables, lp.parents, strict=True)}
 
     def marked(chosen: set[Variable]) -> Mask:
