@@ -193,3 +193,12 @@ def test_named_dimensions_with_transforms_and_deterministics():
         idata = sample_in_threads(None)
     assert idata.posterior["label"].attrs["sampled_by"]
     assert_mean(idata.posterior["product"], 0.7 * stats.halfnorm.mean())
+
+
+@pytest.mark.long
+def test_workers_that_start_cold_repeat_serial_chains():
+    with pm.Model():
+        cases.change_points()
+        step, short = HugHop(discrete=True), {"tune": 60, "draws": 20}
+        serial, parallel = sample(step, **short), sample(step, cores=2, mp_ctx="spawn", **short)
+    np.testing.assert_array_equal(parallel.posterior["second"], serial.posterior["second"])
