@@ -51,13 +51,13 @@ def sweep_time(build, entries: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--pymc-seeds", type=int, default=3, help="for default pm.sample")
+    parser.add_argument("--peer-seeds", type=int, default=3)
     parser.add_argument("--limit", type=float, default=600, help="seconds for one run")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     given = parser.parse_args()
     path, names = given.output / "discrete.jsonl", [each.__name__ for each in everyday.DISCRETE]
-    timing.collect(path, dict.fromkeys(names, [OURS, *PEERS]), given.pymc_seeds, 2, given.limit)
-    timing.collect(path, dict.fromkeys(names, [OURS, timing.BY_HAND]), given.seeds, 2, given.limit)
+    timing.collect(path, dict.fromkeys(names, [OURS, *PEERS]), given.peer_seeds, 2, given.limit)
+    timing.collect(path, dict.fromkeys(names, [OURS]), given.seeds, 2, given.limit)
     speeds(Results(timing.read(path)))
     logging.disable()
     sizes, builds = (

@@ -112,6 +112,8 @@ def _in_a_child(path: Path, row: Row, cores: int, limit: float) -> None:
         os.setpgid(0, 0)
         threading.Timer(limit, finish, [row | {"seconds": limit}]).start()
         finish(_measure(row, cores))
+    except (pm.exceptions.SamplingError, pm.sampling.parallel.ParallelSamplingError):
+        finish(row | {"seconds": np.nan})  # PyMC's own steps could not start.
     finally:
         traceback.print_exc()
         os._exit(1)
