@@ -1,5 +1,6 @@
 """What `pymc_hug.sample` gains from a second core, and its memory beyond the trace."""
 
+import logging
 import time
 import tracemalloc
 
@@ -39,6 +40,7 @@ def spare_memory(step: HugHop, draws: int) -> list:
 
 
 if __name__ == "__main__":
+    logging.disable()
     slow = (everyday.prices, everyday.choices, targets.item_response, applied.motorcycle)
     scores.print_table(["Target", "Seconds on 1 core", "On 2", "Gain"], map(gain, slow))
     step = ready(targets.gaussian1000)
