@@ -56,7 +56,7 @@ class Facts(Protocol):
     noise_scales: Indices  # the coordinates that set the noise of the constraints alone
     standardised: bool  # Each constraint is a residual over its scale,
     gaussian: bool  # and that is a standard normal.
-    bounded_time: bool  # It has no loop or user's Op, which might hang at an absurd point.
+    bounded_time: bool  # It has no open loop or user's Op, which might hang at an absurd point.
     coarseness: float  # how much longer than in float64 a finite difference must be
     sweep_cost: float  # in nanoseconds; zero unless a discrete variable moves in every cycle
     discrete_owners: Indices  # the number of each discrete entry's variable

@@ -8,12 +8,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.target import Hierarchy
 from pymc_hug.kernels import layout
-from pymc_hug.model import graphs, internals, ops
+from pymc_hug.model import graphs, internals
 from pymc_hug.model.background import Background
 from pymc_hug.model.constraints import Residual, noise_variables
 from pymc_hug.model.copies import Copies
@@ -123,7 +123,7 @@ class Density:
         joined = [pt.concatenate([each.vector for each in constraints])] if constraints else []
         parts, joined = log_density(model, variables, terms, joined)
         lp = parts.total
-        self.bounded_time = all(ops.is_builtin(n.op) for n in toposort(graphs.inlined([lp])))
+        self.bounded_time = graphs.takes_bounded_time([lp], variables)
         self._doubles = {
             v: v.type.clone(dtype="float64")(v.name) for v in variables if is_single(v)
         }

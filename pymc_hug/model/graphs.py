@@ -11,11 +11,12 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_hug.model import ops
-from pymc_hug.model.internals import lower_dims, rewrite_for_linking, rewrite_pregrad, unwrapped
+from pymc_hug.model.internals import inner_graph, lower_dims, rewrite_for_linking, rewrite_pregrad, unwrapped
 
 # What PyTensor raises for an Op that has no gradient.
 NO_GRADIENT = (NotImplementedError, NullTypeGradError)
@@ -121,6 +122,20 @@ def varying(outputs: Sequence[Variable], leaves: Iterable[Variable]) -> set[Vari
         if not (found.isdisjoint(node.inputs) or isinstance(node.op, ops.SHAPES)):
             found.update(node.outputs)
     return found
+
+
+def takes_bounded_time(outputs: Sequence[Variable], leaves: Iterable[Variable]) -> bool:
+    """Whether no user's Op is on the way, nor a loop whose length depends on the `leaves`."""
+    moving = varying(outputs := inlined(outputs), leaves)
+
+    def is_bounded(node: Apply) -> bool:
+        if not isinstance(node.op, Scan):
+            return ops.is_builtin(node.op)
+        inputs, results = inner_graph(node.op)
+        fixed = not (node.op.info.as_while or node.inputs[0] in moving)
+        return fixed and takes_bounded_time(results, inputs)
+
+    return all(map(is_bounded, toposort(outputs)))
 
 
 def op_without_gradient(error: Exception) -> str | None:

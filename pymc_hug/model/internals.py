@@ -152,6 +152,13 @@ def unwrapped(op: Op, inputs: Sequence[Variable]) -> list[Variable] | None:
     return clone_replace(body.outputs, {old: old.type.filter_variable(new) for old, new in pairs})
 
 
+def inner_graph(op: Scan) -> tuple[list[Variable], list[Variable]]:
+    """The inputs and outputs of a copy of the body, which belongs to no Op."""
+    body = _body(op)
+    inputs = [variable.type() for variable in body.inputs]
+    return inputs, clone_replace(body.outputs, dict(zip(body.inputs, inputs, strict=True)))
+
+
 def with_inner_outputs(
     op: Scan, change: Callable[[list[Variable], list[Variable]], list[Variable]]
 ) -> Scan:

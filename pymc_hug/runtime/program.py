@@ -64,7 +64,7 @@ class Program:
         extra = [constraints.values, *constraints.row] if constraints else []
         every = compress(graph, [*outputs, *extra])
         outputs, extra = every[: len(outputs)], every[len(outputs) :]
-        self.memory, self.size = Memory(), sum(node.n for node in outputs)
+        self.x, self.memory, self.size = x, Memory(), sum(node.n for node in outputs)
         if constraints:
             self.constraints: Constraints | None = Constraints(
                 extra[0], constraints.weights, extra[1:]

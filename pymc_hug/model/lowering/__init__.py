@@ -7,6 +7,7 @@ import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.sparse import SparseTensorType
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
@@ -14,7 +15,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_hug.model import ops
 from pymc_hug.model.interpreter import leaf_value, perform
-from pymc_hug.model.lowering import indexing
+from pymc_hug.model.lowering import indexing, scans
 from pymc_hug.model.lowering.regions import Regions
 from pymc_hug.model.lowering.rules import Rules
 from pymc_hug.model.lowering.tensors import NoRuleError, Tensor, Value, WholeGraphError, apply
@@ -75,9 +76,16 @@ class Lowering:
         if isinstance(op, Elemwise | Blockwise):
             _require_equal_lengths(node, values)
         try:
+            if isinstance(op, Scan):
+                return scans.lower(self._graph, node, values, self._regions.body(op), self._inner)
             return self._rules.lower(node, values)
         except NoRuleError:
             return self._regions.of_node(self._graph, node, values)
+
+    def _inner(
+        self, graph: Expressions, given: Mapping[Variable, Value], outputs: Sequence[Variable]
+    ) -> list[Value]:
+        return Lowering(graph, given, self._check_bounds, self._regions)(outputs)
 
     def _branch(self, condition: Value, *values: Value) -> list[Value]:
         first, second = values[: len(values) // 2], values[len(values) // 2 :]

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.scan.op import Scan
 from pytensor.sparse import SparseTensorType
 from pytensor.tensor.type import TensorType
 
-from pymc_hug.model import graphs, ops
+from pymc_hug.model import graphs, internals, ops
 from pymc_hug.model.faults import defuse
 from pymc_hug.model.foreign import ForeignCall, ForeignFunction
 from pymc_hug.model.indices import check_data_indices
@@ -29,6 +30,14 @@ class Regions:
     def __init__(self, check_bounds: bool, options: Mapping[str, object]) -> None:
         self._check_bounds, self._options = check_bounds, options
         self._functions: dict[object, ForeignFunction] = {}
+        self._bodies: dict[Scan, tuple[list[Variable], list[Variable]]] = {}
+
+    def body(self, op: Scan) -> tuple[list[Variable], list[Variable]]:
+        """The inputs and outputs of a step, rewritten for linking."""
+        if op not in self._bodies:
+            inputs, outputs = internals.inner_graph(op)
+            self._bodies[op] = inputs, defuse(inputs, graphs.for_linking(outputs))
+        return self._bodies[op]
 
     def of_node(self, graph: Expressions, node: Apply, values: Sequence[Value]) -> list[Value]:
         varying = [isinstance(value, Tensor) for value in values]
