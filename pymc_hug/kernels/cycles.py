@@ -10,6 +10,7 @@ from pymc_hug.kernels.hop import hop
 from pymc_hug.kernels.hug import hug
 from pymc_hug.kernels.normals import find_normals, geometry_size
 from pymc_hug.kernels.random_walk import random_walk
+from pymc_hug.kernels.randomness import Stream, stream, uniform
 from pymc_hug.kernels.reflection import substeps
 from pymc_hug.kernels.state import Site, Workspace
 from pymc_hug.kernels.sweep import FUNCTION
@@ -40,7 +41,7 @@ def _run(
     position: tuple[Array, Array, Array, Array],
     metric_arrays: tuple[Array, Array, Array],
     manifold: Manifold | None,
-    rng: np.random.Generator,
+    rng: Stream,
     setting_values: tuple,
     shares: Array,
     room: tuple[Array, Array, Array, Array],
@@ -69,7 +70,7 @@ def _run(
                 if manifold is None:
                     acceptance, climb[0] = hop(work, settings, climb[0], rng)
                 else:
-                    chance = rng.random() if k < settings.n_hops else 0.0
+                    chance = uniform(rng) if k < settings.n_hops else 0.0
                     if chance < RANDOM_WALK_SHARE + _NOISE_SHARE * (manifold.noise_scales.size > 0):
                         row[7] += random_walk(work, manifold, chance >= RANDOM_WALK_SHARE, rng)
                         continue
@@ -121,7 +122,7 @@ def run(
     # Numba recognises plain tuples in C, and named ones in Python at several times the cost.
     shares = _SHARES[settings.order]
     state = (position.x, position.values, position.climb, z)
-    _run(handle, state, metric[:], manifold, rng, settings[:], shares, room, rows)
+    _run(handle, state, metric[:], manifold, stream(rng), settings[:], shares, room, rows)
     return Block(settings, *rows)
 
 

@@ -2,14 +2,13 @@
 
 import math
 
-import numpy as np
-
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.state import Manifold, Settings
 from pymc_hug.kernels import gram, layout
 from pymc_hug.kernels.metric import drift
 from pymc_hug.kernels.normals import find_normals, shrink
-from pymc_hug.kernels.state import SHARPNESS, Site, Workspace, fill_normal, metropolis
+from pymc_hug.kernels.randomness import Stream, fill_normal, uniform
+from pymc_hug.kernels.state import SHARPNESS, Site, Workspace, metropolis
 from pymc_hug.kernels.vectors import copy, dot, multiply
 from pymc_hug.runtime.jit import part
 from pymc_hug.runtime.pointer import visit
@@ -49,9 +48,7 @@ def across_log_density(
 
 
 @part
-def hop_across(
-    work: Workspace, settings: Settings, manifold: Manifold, rng: np.random.Generator
-) -> float:
+def hop_across(work: Workspace, settings: Settings, manifold: Manifold, rng: Stream) -> float:
     """Propose x + J⁺(u - f) + h T z, and return the acceptance probability."""
     handle, metric, here, there, r, _, scratch, across = work
     fill_normal(rng, r)
@@ -72,4 +69,4 @@ def hop_across(
     log_ratio -= across_log_density(r, here, settings, manifold, scratch, across)
     multiply(r, -1.0)
     log_ratio += across_log_density(r, there, settings, manifold, scratch, across)
-    return metropolis(here, there, log_ratio, rng.random())
+    return metropolis(here, there, log_ratio, uniform(rng))

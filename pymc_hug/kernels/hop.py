@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
-
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.state import Settings
 from pymc_hug.kernels.metric import drift
 from pymc_hug.kernels.normals import find_normals
-from pymc_hug.kernels.state import NORMALS, SHARPNESS, Workspace, fill_normal, metropolis
+from pymc_hug.kernels.randomness import Stream, fill_normal, uniform
+from pymc_hug.kernels.state import NORMALS, SHARPNESS, Workspace, metropolis
 from pymc_hug.kernels.vectors import copy, dot
 from pymc_hug.runtime.jit import part
 from pymc_hug.runtime.pointer import visit
@@ -34,9 +33,7 @@ def hop_log_density(r: Array, geometry: Array, scale: float, ratio: float) -> fl
 
 
 @part
-def hop(
-    work: Workspace, settings: Settings, climb: float, rng: np.random.Generator
-) -> tuple[float, float]:
+def hop(work: Workspace, settings: Settings, climb: float, rng: Stream) -> tuple[float, float]:
     """One Hop, up the gradient if `climb` is 1 and down if it is -1.
 
     Returns the acceptance probability and the next `climb`. Keeping the direction until a
@@ -60,11 +57,11 @@ def hop(
     log_ratio = there.values[0] - here.values[0]
     log_ratio += hop_log_density(r, there.geometry, scale, ratio)
     log_ratio -= hop_log_density(r, here.geometry, scale, ratio)
-    uniform = rng.random()
-    acceptance = metropolis(here, there, log_ratio, uniform)
-    if uniform >= acceptance:
+    chance = uniform(rng)
+    acceptance = metropolis(here, there, log_ratio, chance)
+    if chance >= acceptance:
         return acceptance, -climb
     # Where the gradient is zero, no jump has a direction and both signs are equally likely.
     sloping = there.geometry[SHARPNESS] > 0.0
-    onward = dot(r, there.geometry[NORMALS:]) if sloping else rng.random() - 0.5
+    onward = dot(r, there.geometry[NORMALS:]) if sloping else uniform(rng) - 0.5
     return acceptance, math.copysign(1.0, onward)

@@ -9,7 +9,8 @@ from pymc_hug.core.state import Manifold, Settings
 from pymc_hug.kernels import layout
 from pymc_hug.kernels.metric import drift, whiten
 from pymc_hug.kernels.normals import find_normals, shrink
-from pymc_hug.kernels.state import RANK, Workspace, fill_normal, metropolis
+from pymc_hug.kernels.randomness import Stream, fill_normal, uniform
+from pymc_hug.kernels.state import RANK, Workspace, metropolis
 from pymc_hug.kernels.vectors import add, copy, dot, normalise
 from pymc_hug.runtime.jit import part
 from pymc_hug.runtime.pointer import GRADIENT_ONLY, visit
@@ -28,7 +29,7 @@ def hug(
     settings: Settings,
     manifold: Manifold | None,
     shares: Array,
-    rng: np.random.Generator,
+    rng: Stream,
 ) -> tuple[float, float, float, bool]:
     """Draw a velocity, bounce, and accept or reject the end point.
 
@@ -41,7 +42,7 @@ def hug(
     normal = shrink(v, here.geometry, squeeze, manifold, across) * (1.0 - squeeze) * (1.0 - squeeze)
     forward = velocity_log_density(dot(v, v), normal, here.geometry[RANK], squeeze)
     fraction = math.sqrt(normal / dot(v, v))
-    step_size = settings.step_size * (1.0 + settings.jitter * (2.0 * rng.random() - 1.0))
+    step_size = settings.step_size * (1.0 + settings.jitter * (2.0 * uniform(rng) - 1.0))
     copy(x, here.x)
     copy(heading, v)
     folded, owed = False, 0.0
@@ -74,5 +75,5 @@ def hug(
     normal = shrink(v, there.geometry, 0.0, manifold, across) if squeeze > 0.0 else 0.0
     backward = velocity_log_density(dot(v, v), normal, there.geometry[RANK], squeeze)
     level_error = there.values[0] - here.values[0]
-    acceptance = metropolis(here, there, level_error + backward - forward, rng.random())
+    acceptance = metropolis(here, there, level_error + backward - forward, uniform(rng))
     return acceptance, level_error, fraction, folded

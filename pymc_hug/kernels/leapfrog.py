@@ -1,5 +1,8 @@
 """Hamiltonian Monte Carlo, for warm-up alone: unlike Hug and Hop, it can fall a long way."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_hug.core.arrays import Array
@@ -8,28 +11,39 @@ from pymc_hug.core.state import Position
 from pymc_hug.kernels import layout
 from pymc_hug.kernels.cycles import DIVERGENCE
 from pymc_hug.kernels.metric import drift, whiten
-from pymc_hug.kernels.state import fill_normal
-from pymc_hug.kernels.vectors import add, copy, dot
-from pymc_hug.runtime.jit import bare_kernel
-from pymc_hug.runtime.pointer import Handle, visit
+from pymc_hug.kernels.randomness import Stream, fill_normal, stream, uniform
+from pymc_hug.kernels.vectors import add, copy, dot, multiply
+from pymc_hug.runtime.jit import bare_kernel, part
+from pymc_hug.runtime.pointer import CALLS, Handle, counters_of, visit
+
+_LONGEST = 30  # steps in a transition
+_ACCEPTANCE = 0.75
 
 
-@bare_kernel
-def _leapfrog(
+class Transitions(NamedTuple):
+    x: Array  # a row for each
+    values: Array
+    acceptances: Array
+    step_size: float  # for the next
+
+
+@part
+def _transition(
     handle: Handle,
-    x: Array,
-    values: Array,
-    metric_arrays: tuple[Array, Array, Array],
+    here: tuple[Array, Array],
+    metric: Metric,
     step_size: float,
     n_steps: int,
-    rng: np.random.Generator,
-    trial: Array,
-    vectors: Array,
+    rng: Stream,
+    room: tuple[Array, Array],
 ) -> float:
-    metric, d = Metric(*metric_arrays), x.size
+    """A trajectory stops where it starts to come back. That is not reversible, and need not be."""
+    (x, values), (trial, vectors), d = here, room, here[0].size
     y, v, force, scratch, travelled = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     copy(y, x)
     fill_normal(rng, v)
+    copy(travelled, v)
+    multiply(travelled, 0.0)
     energy = 0.5 * dot(v, v) - values[0]
     whiten(metric, values[layout.gradient(d)], force)
     for _ in range(n_steps):
@@ -45,25 +59,58 @@ def _leapfrog(
         if dot(travelled, v) < 0.0:
             break
     gain = energy - (0.5 * dot(v, v) - trial[0])
-    probability = 1.0 if gain >= 0.0 else np.exp(gain) if gain < 0.0 else 0.0
-    if rng.random() < probability:
+    probability = 1.0 if gain >= 0.0 else math.exp(gain) if gain < 0.0 else 0.0
+    if uniform(rng) < probability:
         copy(x, y)
         copy(values, trial)
     return probability
+
+
+@bare_kernel
+def _leapfrog(
+    handle: Handle,
+    here: tuple[Array, Array],
+    metric_arrays: tuple[Array, Array, Array],
+    step_sizes: tuple[float, float],
+    counts: tuple[int, int],
+    rng: Stream,
+    room: tuple[Array, Array],
+    rows: tuple[Array, Array, Array],
+) -> tuple[int, float]:
+    (step_size, largest), (done, limit), (xs, values, rates) = step_sizes, counts, rows
+    for i in range(rates.size):
+        spare = limit - counters_of(handle)[CALLS]
+        if spare <= 0:
+            return i, step_size
+        # A quarter turn sheds the most energy; a long run crosses a long valley.
+        wanted = (1.0 + uniform(rng)) / step_size + 1.0 if (done + i) % 2 else np.inf
+        wanted = wanted if wanted < _LONGEST else _LONGEST
+        n_steps = int(wanted) if wanted < spare else spare
+        rate = _transition(handle, here, Metric(*metric_arrays), step_size, n_steps, rng, room)
+        step_size *= 0.25 if rate < 1e-9 else math.exp(1.5 * (rate - _ACCEPTANCE))
+        step_size = largest if step_size > largest else 1e-100 if step_size < 1e-100 else step_size
+        rates[i] = rate
+        copy(xs[i], here[0])
+        copy(values[i], here[1])
+    return rates.size, step_size
 
 
 def leapfrog(
     handle: Handle,
     position: Position,
     metric: Metric,
-    step_size: float,
-    n_steps: int,
+    step_sizes: tuple[float, float],
+    places: range,
+    limit: int,
     rng: np.random.Generator,
-) -> float:
-    """Update `position` by one transition, and return its acceptance probability.
+) -> Transitions:
+    """A transition for each of the `places` in a window, until the calls reach the `limit`.
 
-    A trajectory stops where it starts to come back. That is not reversible, and need not be.
+    The step size starts as the first of `step_sizes`, adapts, and never passes the second.
     """
-    x, values = position.x, position.values
-    room = (np.empty(values.size), np.zeros((5, x.size)))
-    return _leapfrog(handle, x, values, metric[:], step_size, n_steps, rng, *room)
+    here, n = (position.x, position.values), len(places)
+    room = np.empty(here[1].size), np.empty((5, here[0].size))
+    rows = np.empty((n, here[0].size)), np.empty((n, here[1].size)), np.empty(n)
+    counts = places.start, limit
+    n, step_size = _leapfrog(handle, here, metric[:], step_sizes, counts, stream(rng), room, rows)
+    return Transitions(rows[0][:n], rows[1][:n], rows[2][:n], step_size)

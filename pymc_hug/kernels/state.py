@@ -46,9 +46,3 @@ def metropolis(here: Site, there: Site, log_ratio: float, uniform: float) -> flo
         copy(here.values, there.values)
         copy(here.geometry, there.geometry)
     return probability
-
-
-@part
-def fill_normal(rng: np.random.Generator, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = rng.standard_normal()

@@ -1,6 +1,5 @@
 """What a sweep needs to know of a model, and the memory in which one chain makes it."""
 
-import ctypes
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from scipy import sparse
 from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.state import MOVES, VALUES, Position
 from pymc_hug.kernels import sweep
+from pymc_hug.kernels.randomness import stream
 from pymc_hug.runtime import pointer
 from pymc_hug.runtime.pointer import Handle
 from pymc_hug.runtime.program import Instance
@@ -136,13 +136,10 @@ class Sweeper:
     def prepare(self, position: Position, rng: np.random.Generator, tune: bool) -> None:
         """Before any kernel that sweeps, and for as long as both arguments live."""
         self.load(position)
-        bits, given = rng.bit_generator.ctypes, self._descriptor
+        given = self._descriptor
         given[sweep.MODE] = sweep.TUNING if tune else sweep.SAMPLING
-        given[sweep.STATE], given[sweep.GENERATOR] = (
-            position.discrete.ctypes.data,
-            bits.state_address,
-        )
-        given[sweep.NEXT_DOUBLE] = ctypes.cast(bits.next_double, ctypes.c_void_p).value or 0
+        given[sweep.STATE] = position.discrete.ctypes.data
+        given[sweep.GENERATOR], given[sweep.NEXT_DOUBLE], _ = stream(rng)
 
     def sweep(self, handle: Handle, position: Position) -> bool:
         """Say whether the values at the position are then finite."""

@@ -84,20 +84,22 @@ def _jump(
     return types.int32(address, x, out, handle), generate
 
 
-@intrinsic
-def _uniform_from(typing_context: object, function: types.Type, state: types.Type) -> tuple:
+def _next_of(kind: types.Type) -> Any:
     """The next number of a NumPy bit generator, from the addresses in its `ctypes` interface."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
     ) -> ir.Value:
-        prototype = ir.FunctionType(ir.DoubleType(), [arguments[1].type])
+        prototype = ir.FunctionType(context.get_value_type(kind), [arguments[1].type])
         return builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), arguments[1:])
 
-    return types.float64(function, state), generate
+    def typed(typing_context: object, function: types.Type, state: types.Type) -> tuple:
+        return kind(function, state), generate
+
+    return intrinsic(typed)
 
 
-uniform_from: Any = _uniform_from
+uniform_from, word_from = _next_of(types.float64), _next_of(types.uint64)
 at: Any = _at
 jump: Any = _jump
 

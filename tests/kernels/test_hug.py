@@ -8,6 +8,7 @@ from pymc_hug.core.state import Kernel, Manifold, Position, Settings
 from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.metric import drift, whiten
 from pymc_hug.kernels.normals import find_normals, geometry_size, shrink
+from pymc_hug.kernels.randomness import fill_normal, stream
 from pymc_hug.kernels.reflection import RANK_TOLERANCE, orthonormalise
 from pymc_hug.kernels.state import RANK, Site
 from pymc_hug.runtime.callback import Callback
@@ -25,7 +26,8 @@ def one_hug(function, x, step_size, n_bounces, rng):
 
 
 def algorithm_1(x0, step_size, n_bounces, rng):
-    x, v = x0, rng.standard_normal(x0.size)
+    x, v = x0, np.empty(x0.size)
+    fill_normal(stream(rng), v)
     _, uniform = rng.random(2)  # the kernel draws its jitter first
     for _ in range(n_bounces):
         x = x + step_size * v / 2

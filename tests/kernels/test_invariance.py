@@ -13,6 +13,7 @@ from pymc_hug.core.state import Kernel, Manifold, Settings
 from pymc_hug.kernels import gauss_newton, hop, hug, random_walk
 from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.normals import find_normals, geometry_size
+from pymc_hug.kernels.randomness import stream
 from pymc_hug.kernels.state import SHARPNESS, Site, Workspace
 from pymc_hug.runtime.pointer import evaluate
 from tests.helpers import LIMIT, Compiled, largest_shift
@@ -142,7 +143,7 @@ def interpreted(target, settings):
         across = np.empty(manifold.noise.shape[1] if manifold else 0)
         work = Workspace(target.function.handle, metric, here, there, *np.empty((3, d)), across)
         find_normals(metric, here, manifold, work.scratch)
-        climb = position.climb[0]
+        climb, rng = position.climb[0], stream(rng)
         for _ in range(3):
             if settings.n_bounces:
                 hug.hug(work, settings, manifold, np.ones(1), rng)

@@ -17,8 +17,6 @@ from pymc_hug.runtime.pointer import CALLS, Handle, evaluate
 _WINDOWS = (10, 10, 10, 10, 20, 20, 50)  # transitions; the last repeats while ℓ climbs
 _MOST_WINDOWS = 24  # An improper posterior would climb for ever.
 _PER_DRAW = 4  # transitions, so that this takes about 33 draws
-_LONGEST = 30  # steps in a transition
-_ACCEPTANCE = 0.75
 _GROWTH = 30  # A scale that grows by this much in a window has not been found yet.
 _ABYSS = -1e10  # Far below this, the rounding of ℓ swamps a trajectory's energy.
 
@@ -53,19 +51,16 @@ class Hamiltonian:
             if self._kind:
                 self.metric = _from_slopes(position)
         while len(rates) < _PER_DRAW and counters[CALLS] < limit and not self.done:
-            # A quarter turn sheds the most energy; a long run crosses a long valley.
-            quarter = math.ceil(rng.uniform(1.0, 2.0) / self.step_size)
-            longest = min(_LONGEST, int(limit - counters[CALLS]))
-            n_steps = min(quarter, longest) if len(self._window) % 2 else longest
-            x, values = position.x, position.values
+            done, end = len(self._window), _WINDOWS[min(self._n_windows, len(_WINDOWS) - 1)]
+            places = range(done, min(end, done + _PER_DRAW - len(rates)))
             metric = self.metric._replace(scale=self.metric.scale * ~self._held)
-            rates.append(leapfrog(handle, position, metric, self.step_size, n_steps, rng))
-            factor = 0.25 if rates[-1] < 1e-9 else math.exp(1.5 * (rates[-1] - _ACCEPTANCE))
-            self.step_size = min(max(self.step_size * factor, 1e-100), 1.0 if self._kind else 1e100)
-            self._window.add(x[None].copy(), values[None].copy())
-            if len(self._window) == _WINDOWS[min(self._n_windows, len(_WINDOWS) - 1)]:
+            sizes = self.step_size, 1.0 if self._kind else 1e100
+            made = leapfrog(handle, position, metric, sizes, places, int(limit), rng)
+            self.step_size, rates = made.step_size, rates + made.acceptances.tolist()
+            self._window.add(made.x, made.values)
+            if len(self._window) == end:
                 self._close_window(position, target.facts.periods)
-        return float(np.mean(rates)) if rates else 0.0
+        return sum(rates) / max(1, len(rates))
 
     def _close_window(self, position: Position, periods: Array) -> None:
         x, values = self._window.rows(periods)
