@@ -71,7 +71,10 @@ def pointer_function(function: Callable[..., int]) -> Callable[[], CFunc]:
 
 
 def raw(array: np.ndarray) -> np.ndarray:
-    """A contiguous array, which compiled code then indexes with no allowance for negatives."""
+    """A contiguous array, which compiled code then indexes with no allowance for negatives.
+
+    Give the result a name before writing to it, or Numba drops the write.
+    """
     return array
 
 
