@@ -4,10 +4,10 @@ All points here are in the model's coordinates, since a bijector says little abo
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from pymc_hug.adaptation.mixing import unwrapped
 from pymc_hug.adaptation.tuning import Problem, Tuning
@@ -18,10 +18,10 @@ from pymc_hug.core.metric import Metric, diagonal
 from pymc_hug.core.request import Request
 from pymc_hug.core.state import Position
 from pymc_hug.core.target import Target
-from pymc_hug.core.threads import one_thread
 from pymc_hug.kernels import layout
+from pymc_hug.kernels.climb import climb
 from pymc_hug.reparam.transform import recast
-from pymc_hug.runtime.pointer import CALLS, evaluate
+from pymc_hug.runtime.callback import Callback
 
 _FIRST_DRAW = 135  # By then the metric makes a climb short.
 _DISTANCES = (3.0, 10.0, 30.0)  # of the starts, in units or deviations, whichever is larger
@@ -83,12 +83,18 @@ def review(
     problem: Problem,
 ) -> None:
     """Compare what each chain has passed with a window, and begin the search when it is time."""
+    top = window.values[:, 0].max()
     if not len((window := window.recast(tuning.bijector, None)).x):
         return
     best, spread, metric = np.argmax(window.values[:, 0]), window.x.std(axis=0), tuning.metric
     home, probes = Peak(window.x[best], window.values[best, 0]), reserve(problem.request)
     for watch, (target, _, _) in zip(watches, walkers, strict=True):
         higher = watch.highest.lp > home.lp
+        if higher and tuning.from_graph:  # A neck is high too, until its width is allowed for.
+            values = np.append(watch.highest.lp, 0 * home.x)
+            higher = (
+                recast(watch.highest.x[None], values[None], None, tuning.bijector)[1][0, 0] > top
+            )
         watch.left_behind = higher and _is_apart(target.bind(), home, watch.highest, spread, probes)
     wanted = problem.request.init == "auto" and not problem.constraints
     if not wanted or window.draw < _FIRST_DRAW or watches[0].multi_start:
@@ -104,10 +110,6 @@ def review(
             offset = distance * np.maximum(1.0, spread) * direction / np.abs(direction).max()
             starts += [watch.origin + offset, watch.origin - offset]
         watch.multi_start = MultiStart(x, starts, spread, metric)
-
-
-class _Spent(Exception):
-    """A climb has used its evaluations."""
 
 
 class MultiStart:
@@ -147,31 +149,18 @@ class MultiStart:
     def _is_plausible(self, target: Target, x: Array) -> bool:
         return target.facts.is_plausible(x, self._references) or np.allclose(x, self._x)
 
-    @one_thread()
     def _climb(self, target: Target, start: Array) -> tuple[Peak, bool]:
         """The highest point that L-BFGS finds from `start`, and whether it is a summit."""
-        metric, values = self._metric, np.empty(layout.size(start.size, 0))
-        limit, peaks = target.counters[CALLS] + _CLIMB, list[Peak]()
 
-        def depth(z: Array) -> tuple[float, Array]:
-            x = start + metric.times(z)
-            if target.counters[CALLS] == limit:
-                raise _Spent
-            if peaks and not self._is_plausible(target, x):
-                return 1 - min(peak.lp for peak in peaks), 0 * z  # The line search turns back.
-            if not evaluate(target.handle, x, values):
-                raise _Spent
-            peaks.append(Peak(x, values[0]))
-            return -values[0], -metric.whitened(values[layout.gradient(z.size)])
+        def within_priors(x: Array) -> Array:
+            if not self._is_plausible(target, x):
+                return np.full(layout.size(x.size, 0), -np.inf)
+            return target.evaluate(x)
 
-        try:
-            with np.errstate(all="ignore"):
-                options = {"gtol": _FLAT, "ftol": 0.0, "maxfun": 2 * _CLIMB, "maxcor": 6}
-                result = minimize(depth, 0 * start, jac=True, method="L-BFGS-B", options=options)
-            arrived = 0 < abs(result.jac).max() <= _FLAT or result.nfev == 1
-        except _Spent:
-            arrived = False
-        return max(peaks, key=lambda peak: peak.lp, default=Peak(start, -np.inf)), bool(arrived)
+        guarded = None if target.facts.bounded_time else Callback(within_priors, start.size)
+        with guarded.guard() if guarded else nullcontext():
+            x, lp, arrived = climb((guarded or target).handle, start, self._metric, _FLAT, _CLIMB)
+        return Peak(x, lp), arrived
 
 
 def _is_apart(target: Target, home: Peak, away: Peak, spread: Array, n_probes: int) -> bool:

@@ -14,6 +14,8 @@ import numpy as np
 from pymc_hug.core.metric import diagonal
 from pymc_hug.core.projection import Pattern
 from pymc_hug.core.state import Kernel, Manifold, Position, Settings
+from pymc_hug.kernels import ranks
+from pymc_hug.kernels.climb import climb
 from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.leapfrog import leapfrog
 from pymc_hug.runtime.callback import Callback
@@ -47,7 +49,10 @@ def in_background(thin: bool) -> Iterator[None]:
     try:
         yield
         run_tape()
+        function = Callback(lambda x: np.zeros(2), 1)
+        climb(function.handle, np.zeros(1), diagonal(np.ones(1)), 1.0, 1)
         if helper:
+            ranks.load()
             helper.wait()
     finally:
         if helper:
@@ -74,7 +79,7 @@ def load(thin: bool) -> None:
     manifold = Manifold(np.ones((2, 1)), *Pattern.dense(1, 1), np.empty(0, np.int64))
     settings = Settings(1.0, 0, 1.0, 1.0, 0, 1, 0.0, 0.0, 2)
     run(function.handle, position, Kernel(settings, metric, manifold if thin else None), rng)
-    leapfrog(function.handle, position, metric, 1.0, 0, rng)
+    leapfrog(function.handle, position, metric, (1.0, 1.0), range(0), 0, rng)
     evaluate(function.handle, position.x, position.values)
     if thin:
         run_projection()

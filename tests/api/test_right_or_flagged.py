@@ -82,6 +82,17 @@ def test_a_better_mode_that_dispersal_has_left_is_reported(run):
     assert "other_mode" in findings(idata)
 
 
+def test_a_high_ridge_that_the_initialiser_passed_is_no_mode():
+    rng = np.random.default_rng(0)
+    answers = rng.logistic(size=(1000, 5)) < 1 + 0.8 * rng.normal(size=(1000, 1))
+    with pm.Model():
+        ability = pm.HalfNormal("scale", 100) * pm.Normal("z", shape=(1000, 1))
+        pm.Bernoulli("y", logit_p=ability - pm.Normal("level", 0, 100, shape=5), observed=answers)
+        idata = sample_in_threads(None, draws=1, discard_tuned_samples=False)
+    assert idata.warmup_sample_stats["lp"].max() > idata.sample_stats["lp"].max() + 200
+    assert not idata.sample_stats["other_mode"].any()
+
+
 def test_the_search_for_modes_keeps_to_what_the_priors_allow():
     seen = []
     with pm.Model():
