@@ -21,6 +21,13 @@ class Tape(NamedTuple):
             (share * costs.TAPE[operation]) @ (last - first) + costs.TAPE_RUN * len(operation)
         )
 
+    def may_repay_linking(self, evaluations: int) -> bool:
+        """For a kernel that makes so many in a draw."""
+        steps = np.diff(self.code, axis=0)  # A step back wraps round to a large one.
+        scattered = (steps > 1).any(axis=1).sum() / max(1, len(steps))
+        saved = costs.LINKED_SHARE * (1 - scattered) * self.cost()
+        return bool(saved * evaluations * costs.LINKED_DRAWS > costs.LINKING * len(self.runs))
+
     def size(self, d: int, constants: Array) -> int:
         """How many registers it needs."""
         return 1 + max(d + constants.size, int(self.code.max(initial=0)), int(self.outputs.max()))

@@ -102,8 +102,16 @@ class Target(Protocol):
     def joint(self, rows: Array, lp: Array) -> Array:
         """The log-densities of rows of [x, z], from those with some of z summed out."""
 
-    def bind(self, projection: Projection = NOTHING, bijector: Bijector | None = None) -> "Target":
-        """The same model, with these in place of any that this target has."""
+    def bind(
+        self,
+        projection: Projection = NOTHING,
+        bijector: Bijector | None = None,
+        evaluations: int = 0,
+    ) -> "Target":
+        """The same model, with these in place of any that this target has.
+
+        A frozen kernel gives its `evaluations` in a draw, which may repay linking the bijector.
+        """
 
     def evaluate(self, x: Array) -> Array:
         """The function's output, or one NaN if it raised."""

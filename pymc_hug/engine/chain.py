@@ -53,8 +53,10 @@ class Chain:
 
     def bound(self, target: Target) -> Target:
         """In this chain's coordinates, and with what it follows."""
-        owner = self.phase.tuning if isinstance(self.phase, Warmup) else self.phase
-        return target.bind(owner.projection, owner.bijector)
+        if isinstance(phase := self.phase, Warmup):
+            return target.bind(phase.tuning.projection, phase.tuning.bijector)
+        evaluations = phase.kernel.settings.n_cycles * phase.kernel.settings.cycle_cost
+        return target.bind(phase.projection, phase.bijector, evaluations)
 
     def where(self, target: Target) -> tuple[Array, Array]:
         """The position as a row of `Draws`, and its log-density."""

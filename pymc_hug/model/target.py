@@ -78,15 +78,23 @@ class ModelTarget:
         return self.discrete.joint.rows(rows)[:, 0] if self.discrete and self.discrete.joint else lp
 
     def bind(
-        self, projection: Projection = NOTHING, bijector: Bijector | None = None
+        self,
+        projection: Projection = NOTHING,
+        bijector: Bijector | None = None,
+        evaluations: int = 0,
     ) -> "ModelTarget":
         transform = None
         for known in (self, *self._bound):
-            if (known._transform and known._transform.bijector) is bijector:
+            own = known._transform
+            if (
+                (own.bijector is bijector and own.evaluations == evaluations)
+                if own
+                else not bijector
+            ):
                 if known._projection is projection:
                     return known
-                transform = known._transform
-        transform = transform or (bijector and Transform(bijector))
+                transform = own
+        transform = transform or (bijector and Transform(bijector, evaluations))
         bound = ModelTarget(self.facts, self.instance, projection, transform, self.discrete)
         self._bound = [bound, *self._bound[: _KEPT - 1]]
         return bound

@@ -68,8 +68,10 @@ def conditional_bijector(
     weights = builder.constant(np.ones(i.size))
     linear, raw, shifts = j < 0, builder.zeros(d), builder.zeros(d)
     off = ~linear & (i != j)
-    keys, index = np.unique(i[off] * d + j[off], return_inverse=True)
-    cells, out = builder.zeros(keys.size), np.where(linear, shifts[i], raw[i])
+    keys, first, index = np.unique(i[off] * d + j[off], return_index=True, return_inverse=True)
+    # Registers are in the order of their use, here and below, so that runs are of whole vectors.
+    cells = builder.zeros(keys.size)[np.argsort(np.argsort(first))]
+    out = np.where(linear, shifts[i], raw[i])
     out[off] = cells[index]
     builder.accumulate(out, weights, builder.product(left, right))
     members = np.unique(i[i == j])
@@ -91,6 +93,9 @@ def conditional_bijector(
             return None
         a = np.repeat(np.arange(pivot.size), rank)
         b = a - 1 - (np.arange(a.size) - np.repeat(np.cumsum(rank) - rank, rank))
+        order, pairing = np.lexsort((pivot, rank)), np.lexsort((pivot[a], rank[b], rank[a]))
+        a, b = (np.argsort(order)[each[pairing]] for each in (a, b))
+        pivot, other, column = pivot[order], other[order], column[order]
         keys, cells, pairs = _filled(
             builder, keys[~touched], cells[~touched], other[a] * d + other[b]
         )
@@ -122,7 +127,10 @@ def _independent(high: Registers, low: Registers, left_over: np.ndarray) -> np.n
     least = degree[left_over].min()
     chosen = left_over & (degree <= max(least + 1, 1.3 * least))
     priority = (degree << 32) + np.arange(d) * _SCRAMBLE % 2**32
+    # That order lets a long line lose a third at once. A pair loses one in any order.
     rivals = chosen[high] & chosen[low]
+    contested = np.bincount(np.append(high[rivals], low[rivals]), minlength=d)
+    priority = np.where(contested > 1, priority, (degree << 32) + np.arange(d))
     chosen[np.where(priority[high] > priority[low], high, low)[rivals]] = False
     return chosen
 

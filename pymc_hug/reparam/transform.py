@@ -6,14 +6,24 @@ from pymc_hug.core.arrays import Array
 from pymc_hug.core.bijector import Bijector, Tape
 from pymc_hug.runtime import tape
 from pymc_hug.runtime.machine import PULL, WRAP, Machine
+from pymc_hug.runtime.tape_linker import LinkedTape
 
 
 class Transform:
-    """A bijector that is ready to run, in one thread. It gives a handle the transformed density."""
+    """A bijector that is ready to run, in one thread. It gives a handle the transformed density.
 
-    def __init__(self, bijector: Bijector) -> None:
+    `evaluations` are those in a draw of a kernel that will not change, or zero for any other use.
+    """
+
+    def __init__(self, bijector: Bijector, evaluations: int = 0) -> None:
         constants, forward, inverse = self.bijector = bijector
-        self.attach = Machine(forward, constants, bijector.d, WRAP).attach
+        self.evaluations = evaluations
+        wanted = evaluations and forward.may_repay_linking(evaluations)
+        self._linked = linked = LinkedTape(forward, constants) if wanted else None
+        if linked and linked.cost < forward.cost():
+            self.attach = linked.attach
+        else:
+            self.attach = Machine(forward, constants, bijector.d, WRAP).attach
         self._forward, self._inverse = (
             Machine(t, constants, bijector.d) for t in (forward, inverse)
         )

@@ -3,23 +3,27 @@
 import copy
 import os
 import signal
+from unittest import mock
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_hug
 from pymc_hug import HugHop, ManifoldHug, diagnose
 from pymc_hug.api.groups import groups_of, joined
 from pymc_hug.engine.chain import Chain
+from pymc_hug.runtime.tape_linker import LinkedTape
 from tests import models
 from tests.helpers import (
     QUIET,
     PythonOp,
     assert_moments,
     assert_same_draws,
+    assert_shares,
     python,
     sample,
     sample_in_threads,
@@ -44,6 +48,19 @@ def extend(idata, *draws, **options):
 def run():
     step = HugHop(model=schools())
     return step, sample_in_threads(step, draws=200), sample_in_threads(step, draws=300)
+
+
+def test_a_linked_bijector_fills_a_neck_and_goes_on_exactly():
+    with pm.Model():
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=1000)
+        step = HugHop()
+    with mock.patch.object(
+        LinkedTape, "attach", autospec=True, side_effect=LinkedTape.attach
+    ) as spy:
+        whole = sample_in_threads(step, var_names=["v"], draws=1500)
+    assert spy.called
+    assert_shares(stats.norm(0, 3).cdf(whole.posterior["v"]))
+    assert_same_draws(extend(sample_in_threads(step, var_names=["v"]), 500, step=step), whole)
 
 
 def test_two_parts_equal_the_whole_and_the_input_is_not_changed(run):

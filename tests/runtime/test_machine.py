@@ -6,7 +6,10 @@ from scipy import special
 
 from pymc_hug.reparam.builder import ONE, Builder
 from pymc_hug.runtime import tape
+from pymc_hug.runtime.callback import Callback
 from pymc_hug.runtime.machine import PULL, Machine
+from pymc_hug.runtime.pointer import evaluate
+from pymc_hug.runtime.tape_linker import LinkedTape
 
 D = 40
 FUNCTIONS = {
@@ -38,6 +41,15 @@ def places(rng, n):
     return np.where(np.arange(n) < n // 2, *rng.choice(kinds, 2))
 
 
+def through_linked(program, u, model_output):
+    """The point that a model sees through the linked tape, and what becomes of its output."""
+    seen, linked, out = [], LinkedTape(program, np.empty(0)), np.empty(1 + u.size)
+    model = Callback(lambda x: seen.append(x) or model_output, u.size)
+    linked.attach(model.handle)
+    evaluate(model.handle, u, out)
+    return seen[0], out
+
+
 @pytest.mark.parametrize("n", [1, 5, 13, 37])
 @pytest.mark.parametrize("operation", FUNCTIONS)
 def test_values_and_gradients(operation, n):
@@ -59,6 +71,10 @@ def test_values_and_gradients(operation, n):
         pulled = Machine(program, np.empty(0), D, PULL)(u[None], slopes[None].copy())[0, 1:]
         differences = [slopes @ (expected(u + h) - expected(u - h)) for h in 1e-6 * np.eye(D)]
         np.testing.assert_allclose(pulled, np.divide(differences, 2e-6), rtol=1e-6, atol=1e-6)
+        if n > 30:
+            x, values = through_linked(program, u, slopes)
+            np.testing.assert_allclose(x, found[1:], rtol=1e-13, atol=1e-13)
+            np.testing.assert_allclose(values, [1 + found[0], *pulled], rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.parametrize("n", [2, 30])
@@ -69,3 +85,6 @@ def test_a_guard_spoils_its_register_only_beyond_its_limit(n):
     rows = np.ones((2, n))
     rows[1, -1] = -2 * tape.LARGEST_GUARDED
     np.testing.assert_array_equal(machine(rows)[:, 0], [n, np.nan])
+    linked = builder.program(np.append(total, builder.inputs))
+    found = [through_linked(linked, row, np.zeros(1 + n))[1][0] for row in rows]
+    np.testing.assert_array_equal(found, [n, np.nan])

@@ -1,0 +1,198 @@
+"""A long tape as a program of fused loops, for a bijector that will not change again."""
+
+import hashlib
+import math
+import threading
+from collections.abc import Iterator
+from itertools import pairwise
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Tape
+from pymc_hug.runtime import expressions as ex
+from pymc_hug.runtime import library, pointer, tape
+from pymc_hug.runtime.emitter import Emitter
+from pymc_hug.runtime.expressions import Expressions, Indices, Node
+from pymc_hug.runtime.program import Constraints, Instance, Program
+
+_LEAST_STRETCH, _MOST_STRETCHES = 16, 8  # in a run. Each adds its own code.
+_SAME_NAME = {
+    **{tape.ADD_PRODUCT: "mul", tape.MULTIPLY: "mul", tape.ADD: "add", tape.SUBTRACT: "sub"},
+    **{tape.DIVIDE: "div", tape.EXP: "exp", tape.SIN: "sin", tape.LOG1P: "log1p"},
+    **{tape.EXPM1: "expm1", tape.ERFC: "erfc", tape.ATAN: "atan"},
+}
+
+_programs, _lock = WeakValueDictionary[bytes, Program](), threading.Lock()
+
+
+class _Registers:
+    """For each register, the node that holds its value so far, and its place there."""
+
+    def __init__(self, graph: Expressions, size: int) -> None:
+        self._graph, self._nodes = graph, [graph.constant(0.0)]
+        self._owners, self._places = np.zeros((2, size), np.int64)
+
+    def stretches(self, columns: Indices) -> Iterator[slice]:
+        """Cut where the `columns` of registers stop being in a row, or all the same, for long."""
+        n, keys = len(columns[0]), [(self._owners[c] << 32) + self._places[c] for c in columns]
+        steps = np.diff([*keys, *columns])
+        patterns = np.where((steps >> 1).any(axis=0), -1, 2 ** np.arange(len(steps)) @ steps)
+        edges = np.flatnonzero(np.diff(patterns, prepend=-2, append=-2))
+        long = np.diff(edges) >= max(_LEAST_STRETCH, n // _MOST_STRETCHES)
+        long &= patterns[edges[:-1]] >= 0
+        cuts = sorted({0, n, *edges[:-1][long].tolist(), *(1 + edges[1:][long]).tolist()})
+        return (slice(*pair) for pair in pairwise(cuts))
+
+    def read(self, registers: Indices) -> Node:
+        used, which = np.unique(self._owners[registers], return_inverse=True)
+        nodes = [self._nodes[index] for index in used]
+        starts = np.cumsum([0, *(node.n for node in nodes)])
+        return self._graph.gather(nodes, starts[which] + self._places[registers])
+
+    def whole(self, registers: Indices) -> list[Node]:
+        """Nodes that hold these, one after another."""
+        parts = (registers[part] for part in self.stretches(registers[None]))
+        return [self._graph.spread(self.read(part), part.size) for part in parts]
+
+    def add(self, registers: Indices, node: Node) -> None:
+        graph, (distinct, places) = self._graph, np.unique(registers, return_inverse=True)
+        if distinct.size == 1:
+            registers, node = distinct, graph.sum(node, registers.size)
+        elif distinct.size < registers.size:
+            registers, node = distinct, graph.scatter(node, places, distinct.size)
+        self._nodes.append(node := graph.apply("add", self.read(registers), node))
+        self._owners[registers], self._places[registers] = len(self._nodes) - 1, np.arange(node.n)
+
+
+def _value(graph: Expressions, op: int, a: Node, b: Node) -> Node:
+    do = graph.apply
+    if op in _SAME_NAME:
+        return do(_SAME_NAME[op], *((a, b) if op <= tape.DIVIDE else (a,)))
+    match op:
+        case tape.SUBTRACT_PRODUCT:
+            return do("neg", do("mul", a, b))
+        case tape.LOG | tape.SQRT:
+            return do("log" if op == tape.LOG else "sqrt", do("abs", a))
+        case tape.SOFTPLUS:
+            tail = do("log1p", do("exp", do("neg", do("abs", a))))
+            return do("add", do("mul", 0.5, do("add", a, do("abs", a))), tail)
+        case tape.HYPOT:
+            return do("sqrt", do("add", 1.0, do("mul", a, a)))
+        case tape.ASINH:
+            total = do("add", do("abs", a), _value(graph, tape.HYPOT, a, a))
+            return do("copysign", do("log", total), a)
+        case tape.SINH:
+            return do("mul", 0.5, do("sub", y := do("exp", a), do("div", 1.0, y)))
+        case tape.GREATER:
+            return do("select", do("lt", b, a), 1.0, 0.0)
+        case tape.KEEP:
+            return do("select", do("ne", b, 0.0), a, 0.0)
+    too_large = do("lt", tape.LARGEST_GUARDED, do("abs", do("mul", a, b)))
+    return do("select", too_large, math.nan, 0.0)
+
+
+def _derivative(graph: Expressions, op: int, a: Node, b: Node, y: Node) -> Node:
+    """In a, for an operation of one argument, or for KEEP."""
+    do = graph.apply
+    match op:
+        case tape.EXP:
+            return y
+        case tape.LOG | tape.SQRT:  # An a that has underflowed has no effect.
+            above = 1.0 if op == tape.LOG else do("mul", 0.5, y)
+            return do("select", do("ne", a, 0.0), do("div", above, a), 0.0)
+        case tape.HYPOT:
+            return do("div", a, y)
+        case tape.ASINH:
+            return do("div", 1.0, _value(graph, tape.HYPOT, a, a))
+        case tape.SINH:
+            return _value(graph, tape.HYPOT, y, y)
+        case tape.SOFTPLUS | tape.EXPM1:
+            return do("exp", do("sub", a, y) if op == tape.SOFTPLUS else a)
+        case tape.SIN:
+            return do("cos", a)
+        case tape.KEEP:
+            return do("select", do("ne", b, 0.0), 1.0, 0.0)
+        case tape.ERFC:
+            return do("mul", -2 / math.sqrt(math.pi), do("exp", do("neg", do("mul", a, a))))
+    return do("div", 1.0, do("add", 1.0, a if op == tape.LOG1P else do("mul", a, a)))
+
+
+def _pulled(graph: Expressions, op: int, a: Node, b: Node, y: Node, slope: Node) -> list[Node]:
+    """The `slope` in y, as one in a and any in b."""
+    do = graph.apply
+    match op:
+        case tape.GREATER | tape.GUARD:
+            return []
+        case tape.ADD | tape.SUBTRACT:
+            return [slope, slope if op == tape.ADD else do("neg", slope)]
+        case tape.ADD_PRODUCT | tape.SUBTRACT_PRODUCT | tape.MULTIPLY:
+            slope = do("neg", slope) if op == tape.SUBTRACT_PRODUCT else slope
+            return [do("mul", slope, b), do("mul", slope, a)]
+        case tape.DIVIDE:
+            found = [by_a := do("div", slope, b), do("neg", do("mul", by_a, y))]
+        case _:
+            found = [do("mul", slope, _derivative(graph, op, a, b, y))]
+    # In a branch that is not taken the slope is zero, and y may be infinite.
+    return [do("select", do("ne", slope, 0.0), each, 0.0) for each in found]
+
+
+def _link(program: Tape, constants: Array) -> Program:
+    """From u to the tape's outputs. Its row takes the gradient in x to that in u."""
+    graph, d, outputs = Expressions(), program.outputs.size - 1, program.outputs.astype(np.int64)
+    values, slopes = (_Registers(graph, program.size(d, constants)) for _ in range(2))
+    u, weights = (graph.make(ex.INPUT, (), d, name) for name in ("x", "weights"))
+    values.add(np.append(0, 1 + d + np.arange(constants.size)), graph.constant([1.0, *constants]))
+    values.add(inputs := 1 + np.arange(d), u)
+    steps = []
+    for op, first, stop in program.runs.tolist():
+        code = program.code[first:stop].T.astype(np.int64)
+        for part in values.stretches(code) if stop > first else ():
+            out, *operands = code[:, part]
+            a, b = map(values.read, operands)
+            values.add(out, y := _value(graph, op, a, b))
+            steps.append((op, out, operands, a, b, y))
+
+    slopes.add(outputs[:1], graph.constant(1.0))
+    for part in values.stretches(outputs[None, 1:]):
+        slopes.add(outputs[1:][part], graph.gather([weights], np.arange(d)[part]))
+    for op, out, operands, a, b, y in reversed(steps):
+        pulled = _pulled(graph, op, a, b, y, slopes.read(out))
+        for registers, node, slope in zip(operands, (a, b), pulled, strict=False):
+            if node.op != ex.CONSTANT:
+                slopes.add(registers, slope)
+    results = [values.read(outputs[:1]), *values.whole(outputs[1:])]
+    return Program(graph, u, results, Constraints(results[0], weights, slopes.whole(inputs)))
+
+
+def _write_wrapper() -> Emitter:
+    emitter = Emitter("f", "i32", [("double*", 1), ("double*", 1), ("i64*", 1)])
+    u, out, handle = emitter.arguments
+    given = handle.at(pointer.WRAPPED).load().cast("inttoptr", "i64*")
+    forward, backward, own, room = (given.at(slot).load() for slot in range(4))
+    own, room = own.cast("inttoptr", "i64*"), room.cast("inttoptr", "double*")
+    emitter.call(forward, "i32", 1, [u, room, own])
+    status = emitter.call(handle.at(pointer.ADDRESS).load(), "i32", 1, [room.at(1), out, handle])
+    with emitter.when(status.differs(pointer.OK)):
+        emitter.give(status)
+    out.store(out.load() + room.load())
+    emitter.give(emitter.call(backward, "i32", 1, [out.at(1), out.at(1), own]))
+    return emitter
+
+
+class LinkedTape:
+    """For one thread. It attaches as a `Machine` that wraps does, and agrees but for rounding."""
+
+    def __init__(self, forward: Tape, constants: Array) -> None:
+        key = hashlib.sha1(b"".join(each.tobytes() for each in (*forward, constants))).digest()
+        with _lock:  # Chains share a bijector, and so its program.
+            program = _programs[key] = _programs.get(key) or _link(forward, constants)
+        self._instance, self._room = Instance(program), np.empty(program.size)
+        self.cost = program.cost + program.row_cost
+        arrays = (self._instance.handle.ctypes.data, self._room.ctypes.data)
+        self._descriptor = np.array([program.address, program.row_address, *arrays], np.int64)
+
+    def attach(self, handle: pointer.Handle) -> None:
+        handle[pointer.WRAPPER] = library.once("linked tape", _write_wrapper)
+        handle[pointer.WRAPPED] = self._descriptor.ctypes.data
