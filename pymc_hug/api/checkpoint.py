@@ -138,6 +138,10 @@ class Checkpoint:
         lane.count, lane.held, target.counters[:] = count, held, counters
         return lane
 
+    def is_wanted(self, time_left: float) -> bool:
+        """Whether to save draws now. Just before the last save, another would protect little."""
+        return time.perf_counter() > self.due and time_left > _LEAST_INTERVAL
+
     def save_warm_up(self, run: Run, record: Record) -> None:
         lanes = [
             (each.chain, each.rng.bit_generator.state, each.count, each.held, each.target.counters)

@@ -100,10 +100,14 @@ class Drawing:
                     return reasons.MAX_TIME
                 pace = (time.perf_counter() - now) / n
                 self._mark()
-                if self._checkpoint and time.perf_counter() > self._checkpoint.due:
+                if self._checkpoint and self._checkpoint.is_wanted(self._time_left(pace)):
                     self._save()
             if reason := stopping.look(self._entries(), self.run.threads, self.deadline):
                 return reason
+
+    def _time_left(self, pace: float) -> float:
+        """Until the call ends, at so many seconds a draw. With a target it may go on and on."""
+        return math.inf if self.stopping.target else (self.stopping.end - self.record.drawn) * pace
 
     def _entries(self) -> dict[str, np.ndarray]:
         if not self.stopping.target:

@@ -4,6 +4,7 @@ import io
 import os
 import zlib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 _MARK = "a checkpoint of pymc-hug"
 _SEAL = _MARK.encode()  # HDF5 ignores what follows its data: this, and a CRC of all before it
 _CRC, _BLOCK = 4, 2**20  # bytes
+_NO_COORDINATES = "This is a netCDF dimension but not a netCDF variable."  # in the format's words
 
 
 class Group(NamedTuple):
@@ -46,21 +48,22 @@ class _File(io.FileIO):
 
 
 def write(path: Path, groups: Mapping[str, Group]) -> None:
-    import h5netcdf  # which would slow every import of this package
+    import h5py  # which would slow every import of this package
 
     partial = path.with_name(f".{path.name}.partial")
     try:
-        with _File(partial, "w+") as file:
+        with _File(partial, "w+") as file, ThreadPoolExecutor(1, "pymc-hug") as pool:
             try:
-                with h5netcdf.File(file, "w") as root:
+                with h5py.File(file, "w", track_order=True) as root:
                     root.attrs["title"] = _MARK
                     for name, group in groups.items():
-                        _write_group(root.create_group(name), group)
-                crc = _crc(file, file.seek(0, os.SEEK_END))
-                file.write(_SEAL + crc)
+                        _write_group(root.create_group(name, track_order=True), group)
+                flushed = pool.submit(os.fsync, file.fileno())  # The disk works while we sum.
+                file.write(_SEAL + _crc(file, file.seek(0, os.SEEK_END)))
             finally:
                 if file.error:
                     raise file.error
+            flushed.result()
             os.fsync(file.fileno())
         os.replace(partial, path)
     finally:
@@ -69,25 +72,31 @@ def write(path: Path, groups: Mapping[str, Group]) -> None:
 
 
 def _write_group(target: Any, group: Group) -> None:
+    """As NetCDF-4 lays it out in HDF5. h5netcdf would take ten times as long for each variable."""
     target.attrs.update(group.attrs)
+    scales = {}
     for name, array in group.arrays.items():
         attrs, name = {"dtype": "bool"} if array.dtype == bool else {}, name.replace("/", "%2F")
         if np.iscomplexobj(array):
             array, attrs = np.stack([array.real, array.imag], axis=-1), {"parts": "real, imaginary"}
         dims = [*group.dims, *(f"{name}_dim_{i}" for i in range(array.ndim - len(group.dims)))]
         for dim, size in zip(dims, array.shape, strict=True):
-            if dim not in target.dimensions:
-                target.dimensions[dim] = size
-                if dim in group.dims:
-                    target.create_variable(dim, (dim,), data=np.arange(size))
+            if dim in group.dims and dim not in scales:
+                scales[dim] = target.create_dataset(dim, data=np.arange(size))
+                scales[dim].make_scale(dim)
+            elif dim not in scales:
+                scales[dim] = target.create_dataset(dim, (size,), ">f4")
+                scales[dim].make_scale(f"{_NO_COORDINATES}{size:10}")
         array = array.view(np.int8) if array.dtype == bool else array
-        variable = target.create_variable(name, dims, array.dtype)
-        variable.attrs.update(attrs)
         if array.flags.c_contiguous:
-            variable[...] = array
+            variable = target.create_dataset(name, data=array)
         else:  # The whole would be copied.
+            variable = target.create_dataset(name, array.shape, array.dtype)
             for index, row in enumerate(array):
                 variable[index] = row
+        variable.attrs.update(attrs)
+        for axis, dim in zip(variable.dims, dims, strict=True):
+            axis.attach_scale(scales[dim])
 
 
 def read(path: Path) -> dict[str, Group]:
