@@ -71,10 +71,12 @@ class ForeignFunction:
 
     def _by_numba(self, mode: object) -> _Native:
         graph, sources = as_arguments(self.inputs, self._outputs, mode)
-        jitted, key = internals.jit_graph(graph)
-        names = {"graph": jitted, "carray": numba.carray, "pointer": at, "np": np}
-        source = _source(graph.inputs, len(self._outputs))
-        function = internals.compile_cfunc(source, SIGNATURE, names, key)
+        # With fast mathematics, newly compiled code rounds otherwise than that from the cache.
+        with pytensor.config.change_flags(numba__fastmath=False):
+            jitted, key = internals.jit_graph(graph)
+            names = {"graph": jitted, "carray": numba.carray, "pointer": at, "np": np}
+            source = _source(graph.inputs, len(self._outputs))
+            function = internals.compile_cfunc(source, SIGNATURE, names, key)
         return _Native(function, function.address or 0, sources)
 
 

@@ -16,7 +16,13 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_hug.model import ops
-from pymc_hug.model.internals import inner_graph, lower_dims, rewrite_for_linking, rewrite_pregrad, unwrapped
+from pymc_hug.model.internals import (
+    inner_graph,
+    lower_dims,
+    rewrite_for_linking,
+    rewrite_pregrad,
+    unwrapped,
+)
 
 # What PyTensor raises for an Op that has no gradient.
 NO_GRADIENT = (NotImplementedError, NullTypeGradError)

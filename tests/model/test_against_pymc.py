@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms
 from pymc.distributions.distribution import Discrete, Distribution
+from pytensor.scan import until
 
 from tests.helpers import assert_agrees_with_pymc
 
@@ -173,6 +174,10 @@ def place(x):
     return pt.floor(3 * pt.sigmoid(x[0, 0]) - 1e-9).astype(int)
 
 
+def scan(*arguments, **options):
+    return pytensor.scan(*arguments, **options, return_updates=False)
+
+
 # Functions of a matrix of three rows and four columns.
 OPERATIONS = {
     "exponentials": lambda x: pt.exp(-(x**2)) + pt.expm1(-abs(x)) + pt.exp2(pt.sin(x)),
@@ -217,10 +222,37 @@ OPERATIONS = {
         pt.linalg.det(definite(pt.sin(x))) + pt.linalg.eigh(definite(pt.cos(x)))[0]
     ),
     "scan": lambda x: pytensor.scan(lambda a, b: pt.tanh(a + b), x, x[0], return_updates=False),
+    "scan with taps": lambda x: scan(
+        lambda now, next_, far, near, k: pt.sin(now * next_ + far * k - near),
+        {"input": x.ravel(), "taps": [0, 1]},
+        {"initial": x[0, :3], "taps": [-3, -1]},
+        x[1, 1],
+    ),
+    "scan with several results": lambda x: pt.concatenate(
+        scan(
+            lambda row, state, table: (pt.tanh(table @ state + row), (row * state)[INDEX]),
+            x.T,
+            [x[:, 0], None],
+            x[:, 1:],
+            go_backwards=True,
+        ),
+        axis=1,
+    ),
+    "scan over indices": lambda x: scan(
+        lambda i, last, x: pt.tanh(last + x[i]), pt.as_tensor(INDEX), x[0], x
+    ),
+    "nested scans": lambda x: scan(
+        lambda row, last: scan(lambda a, b: pt.tanh(a + b), row, last)[-1], x, x[0, 0]
+    ),
+    "scan that stops": lambda x: scan(
+        lambda a, b: (pt.tanh(a + b), until(b.sum() > 9)), x, x[0]
+    ).sum(0),
+    "scan that sorts": lambda x: scan(lambda a, b: pt.sort(a + b), x, x[0]),
 }
 
 # Numba or Python runs some part of these.
-PARTLY_FOREIGN = {"scan", "sort", "determinants", "gammas", "GARCH11", "Interpolated", "Truncated"}
+PARTLY_FOREIGN = {"sort", "determinants", "gammas", "Interpolated", "Truncated"}
+PARTLY_FOREIGN |= {"scan that stops", "scan that sorts"}
 PARTLY_FOREIGN |= {"LKJCorr"} if OLD else set()
 
 pytestmark = pytest.mark.filterwarnings("ignore")

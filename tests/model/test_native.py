@@ -81,8 +81,7 @@ def test_a_model_compiles_natively(build):
         step = HugHop(rng=1)
     point, (stats,) = step.step(model.initial_point())
     assert stats["lp"] == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point))
-    assert all(part.startswith("Scan") for part in step.sampler.density.foreign)
-    assert bool(step.sampler.density.foreign) == (build is series)
+    assert not step.sampler.density.foreign
 
 
 def test_terms_of_other_steps_are_evaluated_once_a_draw():

@@ -85,7 +85,10 @@ def lower(
     for _ in range(info.n_seqs):
         reads.append(plan.rows(plan.argument(value := next(waiting)), value.shape, 0))
     single = [(taps, (0,)) for taps in (*info.mit_sot_in_slices, *info.sit_sot_in_slices)]
-    for read, written in [*zip(info.mit_mot_in_slices, info.mit_mot_out_slices, strict=True), *single]:
+    for read, written in [
+        *zip(info.mit_mot_in_slices, info.mit_mot_out_slices, strict=True),
+        *single,
+    ]:
         whole = plan.output((value := next(waiting)).shape, value)
         reads += [plan.rows(whole, value.shape, tap - min(read)) for tap in read]
         writes += [plan.rows(whole, value.shape, tap - min(read)) for tap in written]
@@ -98,7 +101,9 @@ def lower(
     shapes = [each.shape for each in (*reads, *untraced, *varying.values())]
     starts, inner = np.cumsum([0, *map(math.prod, shapes)]).tolist(), Expressions()
     x = inner.make(ex.INPUT, (), starts[-1], "x")
-    tensors = (Tensor(inner, s, [x], at + numbered(s)) for s, at in zip(shapes, starts, strict=False))
+    tensors = (
+        Tensor(inner, s, [x], at + numbered(s)) for s, at in zip(shapes, starts, strict=False)
+    )
     given = fixed | dict(zip([*inputs[: len(inputs) - len(fixed)], *varying], tensors, strict=True))
     try:
         results = lower_body(inner, given, outputs)
