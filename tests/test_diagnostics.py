@@ -107,6 +107,19 @@ def test_our_statistics_are_read_beside_nuts(kept):
     assert diagnose(old).summary["hug_acceptance"] == pytest.approx(expected, nan_ok=True)
 
 
+@pytest.mark.parametrize("gap", [0, 100])
+def test_a_lower_mode_is_found_where_the_log_density_spreads_more_widely_than_that(healthy, gap):
+    idata = healthy[1]
+    noise = np.random.default_rng(0).normal(size=idata.sample_stats["lp"].shape)
+    lp = 25 * signal.lfilter([0.6], [1, -0.8], noise)  # as in 1,250 dimensions
+    lp[1] -= gap
+    stats = {name: idata.sample_stats[name] for name in idata.sample_stats.data_vars}
+    stats = xr.Dataset(stats).assign(hug_lp=(("chain", "draw"), lp))
+    report = diagnose(SimpleNamespace(posterior=idata.posterior, sample_stats=stats))
+    assert lp[1].max() > lp[0].min()
+    assert ("Chains [1] are in another mode" in str(report)) == bool(gap)
+
+
 @pytest.mark.parametrize("draws", [20, 130, 1000])
 def test_our_ess_and_rhat_are_arvizs(draws):
     noise = np.random.default_rng(0).normal(size=(4, draws))

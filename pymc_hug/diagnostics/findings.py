@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from pymc_hug.core.arrays import Array
-from pymc_hug.diagnostics.measures import are_relabelled, shyest_tail, stride
+from pymc_hug.diagnostics.measures import are_relabelled, lower_chains, shyest_tail, stride
 from pymc_hug.diagnostics.precision import LARGEST_RHAT
 from pymc_hug.diagnostics.report import Finding
 
@@ -179,10 +179,8 @@ def _rank(stats: dict[str, Array]) -> Iterator[Finding]:
 
 def _modes(stats: dict[str, Array], entries: Entries, relabelled: bool) -> Iterator[Finding]:
     lp, message = stats["lp"][..., -1], ""
-    # No draw of such a chain is as high as the lowest of another's.
-    lower = np.flatnonzero(lp.max(axis=1) < lp.min(axis=1).max()) if lp.shape[1] >= 100 else ()
-    if len(lower):
-        message = f"Chains {list(map(int, lower))} are in another mode, where the log-density is "
+    if lower := lower_chains(lp):
+        message = f"Chains {lower} are in another mode, where the log-density is "
         message += f"lower by up to {np.ptp(lp.mean(axis=1)):.0f}."
     elif entries.are_separate and not relabelled:
         message = f"Each chain mixes well, but they keep apart on {entries.least_agreed}."

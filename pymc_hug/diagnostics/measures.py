@@ -8,12 +8,15 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import rankdata
 
 from pymc_hug.core.arrays import Array
+from pymc_hug.diagnostics import precision
 
 Result: TypeAlias = Any  # an InferenceData on PyMC 5, and a DataTree on PyMC 6
 
 _LEAST_IN_TAIL = 25  # draws, for a mean
 _CHUNK = 256  # entries that are ranked in one go
 _MOST_LABELS, _ALIKE = 50, 0.2  # and the share of the chains' disagreement that may remain
+_LEAST_FOR_MODES, _CLEAR = 100, 6  # draws in a chain; standard errors between two chains' means
+_FAR_LOWER = 10  # in the log-density. Modes that are nearer are told apart by their entries.
 _FEW = 20  # entries, as in the models that the limits on tails were set on
 
 
@@ -112,6 +115,22 @@ def are_relabelled(values: np.ndarray) -> bool:
     gaps = np.abs(shares[0, :, None] - shares[:, None]).mean(axis=-1)  # chain, label, label
     best = max(gap[linear_sum_assignment(gap)].sum() for gap in gaps)
     return bool(best < _ALIKE * np.trace(gaps, axis1=1, axis2=2).max())
+
+
+def lower_chains(lp: Array) -> list[int]:
+    """Those whose log-density keeps below the highest chain's, by more than chance or drift.
+
+    In many dimensions it spreads so widely that the ranges of two modes overlap.
+    """
+    if lp.shape[1] < _LEAST_FOR_MODES or not np.isfinite(lp).all():
+        return []
+    means, variances, best = lp.mean(axis=1), lp.var(axis=1), np.argmax(lp.mean(axis=1))
+    sizes = np.array([precision.worst({"lp": own[None]}).ess for own in lp])
+    squares = (means[best] - means) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = np.where(sizes > _LEAST_IN_TAIL, variances / sizes, np.inf)
+    clear = squares > np.maximum(_CLEAR**2 * (errors + errors[best]), _FAR_LOWER**2)
+    return np.flatnonzero(clear | (lp.max(axis=1) < lp.min(axis=1).max())).tolist()
 
 
 def stuck_chains(draws: dict[str, Array]) -> list[int]:
