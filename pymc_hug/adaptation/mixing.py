@@ -45,7 +45,7 @@ def slowest(draws: Array) -> NDArray[np.intp]:
     return np.sort(np.argpartition(ratio, _WATCHED)[:_WATCHED])
 
 
-def autocorrelation_time(series: Array) -> Array:
+def autocorrelation_time(series: Array, about_own_means: bool = True) -> Array:
     """The integrated autocorrelation time of each column, for one chain or a stack of them.
 
     The sum stops where the correlations are lost in noise, and a geometric tail stands in
@@ -54,7 +54,7 @@ def autocorrelation_time(series: Array) -> Array:
     series = series.reshape(-1, *series.shape[-2:])
     n, total = series.shape[1], series.shape[0] * series.shape[1]
     # Chains may be in different modes, which no number of cycles would join.
-    centred = series - series.mean(axis=1, keepdims=True)
+    centred = series - series.mean(axis=1 if about_own_means else (0, 1), keepdims=True)
     spectrum = np.fft.rfft(centred, 2 * n, axis=1)
     covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), axis=0)[: n // 2]
     moving = covariance[0] > STILL

@@ -1,5 +1,6 @@
 """From a tuning to the kernel that it stands for, within what the user has fixed."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ def kernel_of(tuning: Tuning, problem: Problem, settings: Settings) -> Kernel:
 
 
 def frozen(tuning: Tuning, problem: Problem) -> Frozen:
-    free = 0.0  # evaluations that cost less than keeping a draw does
+    free = 0.0  # evaluations that cost as much as a draw's share of the rest of the call
     if problem.request.draw_cost:
         cost = evaluation_cost(problem.target.facts, tuning.bijector, tuning.metric.stretch.size)
         cost += problem.target.facts.sweep_cost / settings_of(tuning, problem).cycle_cost
@@ -85,9 +86,13 @@ def _within_budget(
         n_leaps = min(round(tuning.random_walks / n_cycles), request.budget // n_cycles - cost)
         cost += n_leaps
     capped = n_bounces < wanted or n_cycles < cycles
-    if request.n_cycles is None:  # While a draw costs next to nothing, make it nearly independent.
-        more = min(free / cost, request.budget // cost, _INDEPENDENT * tuning.n_cycles)
-        n_cycles = max(n_cycles, int(more))
+    if free and request.n_cycles is None:
+        # More cycles make a draw more nearly independent, which pays while they cost little.
+        longer = (round(k * tuning.n_cycles) for k in range(2, 1 + _INDEPENDENT))
+        n_cycles = max(
+            [n_cycles, *(n for n in longer if n * cost <= request.budget)],
+            key=lambda n: math.tanh(problem.regime.share * n / tuning.n_cycles) / (free + n * cost),
+        )
 
     hop_scale, hop_ratio = tuning.hop_scale.value(settled), regimes.HOP_RATIO
     if request.hop_scale is None and not thin:

@@ -55,6 +55,7 @@ class Tuning(NamedTuple):
     random_walks: float = 0.0  # in a draw
     crossings: tuple[float, float] = (0.0, 0.0)  # into another rank so far, and the moves tried
     from_graph: bool = False  # The bijector has a neck that the graph shows.
+    measured: bool = True  # The last window was long enough to show how slowly the chain mixes.
     fit_error: str = ""  # why the last bijector could not be fitted
 
     @property

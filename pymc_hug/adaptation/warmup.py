@@ -9,7 +9,7 @@ from pymc_hug.adaptation import initialisers, modes, schedule
 from pymc_hug.adaptation.adapters import length, order, step_size
 from pymc_hug.adaptation.initialisers import Initialiser, Start
 from pymc_hug.adaptation.settings import Frozen, Trial, frozen, kernel_of, settings_of
-from pymc_hug.adaptation.tuning import Problem, first_tuning, step_sizes_from
+from pymc_hug.adaptation.tuning import Problem, first_tuning
 from pymc_hug.adaptation.window import Batch, Recorder, capacity
 from pymc_hug.constraints.projected_model import ProjectedModel
 from pymc_hug.core.arrays import Array
@@ -68,6 +68,7 @@ class Warmup:
         self._lengths, self._n_batches = list[int](), 0
         self._new_recorder(problem.d)
         self._initialiser: Initialiser | None = None
+        self._idle = settings_of(self.tuning, problem)  # which the initialiser's draws report
         if self.request.init == "auto":
             self._initialiser = initialisers.choose(problem, walker.position, self.start)
         else:
@@ -100,6 +101,8 @@ class Warmup:
         problem, ended = self.problem(walker.target), self.phases[:1]
         long_enough = self.draw >= problem.regime.least_warm_up
         self.settled = long_enough and any(phase.name == "measure" for phase in ended)
+        if self.settled and not self.tuning.measured:  # At the cap, knowing more would not help.
+            self.settled = frozen(self.tuning, problem).capped
         if not self.phases[1:]:
             self._new_recorder(problem.d)
         if ended and ended[0].name == "short":  # Early moves come from the start.
@@ -134,8 +137,8 @@ class Warmup:
             if self.draw > _HELD * self.start.z_given:
                 budget -= _sweep(bound, position)
             rate = initialiser.advance(bound, position, rng, budget)
-            self.tuning = self.tuning._replace(step_sizes=step_sizes_from(initialiser.step_size))
-            block = cycles.at_rest(position, settings_of(self.tuning, problem), rate)
+            idle = self._idle._replace(step_size=self.request.step_size or initialiser.step_size)
+            block = cycles.at_rest(position, idle, rate)
             if initialiser.done:
                 self._end_initialiser(walker)
             return block
@@ -177,20 +180,21 @@ class Warmup:
         tuning, d, watched = self.tuning, problem.d, self.tuning.watched
         usable = np.isfinite(block.values).all(axis=1) if block.z.size else slice(None)
         self.recorder.add(block.x[usable], block.values[usable, : layout.size(d, 0)])
-        f: Array = block.values[:, layout.constraints(d, tuning.projection.rank)] - tuning.noise[0]
-        info = block.mean()
+        info, deviations = block.mean(), tuning.noise
+        if rank := tuning.projection.rank:
+            f: Array = block.values[:, layout.constraints(d, rank)] - tuning.noise[0]
+            deviations = np.array([f.sum(axis=0), (f**2).sum(axis=0)])
+        followed = [block.values[:, :1], block.x[:, watched], _followed(block.z, problem)]
         self.recorder.batches.append(
             Batch(
                 phase=self.phases[0].name,
                 settings=block.settings,
                 trial=trial,
-                trace=np.column_stack(
-                    [block.values[:, 0], block.x[:, watched], _followed(block.z, problem)]
-                ),
+                trace=np.concatenate(followed, axis=1),
                 path=block.path[: 1 + _PATH, watched],
                 moved=moved and len(block.x) == 1,
                 crossings=len(block.x) * info.crossings,
-                deviations=np.array([f.sum(axis=0), (f**2).sum(axis=0)]),
+                deviations=deviations,
             )
         )
         self.tuning = step_size.updated(tuning, problem, block.settings, info)

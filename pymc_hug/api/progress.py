@@ -53,7 +53,8 @@ def progress(shown: bool, drawing: Drawing, theme: Theme | None = None) -> Itera
         if not (last or time.perf_counter() > due):
             return
         ess = f"{stopping.worst.ess:.0f}" if stopping.worst else "?"
-        for chain, (task, stats) in enumerate(zip(bars.tasks, record.latest, strict=True)):
+        for chain, (task, draws) in enumerate(zip(bars.tasks, record.latest, strict=True)):
+            stats = draws.statistics() if draws else {}
             tuned, drawn = (record.counts[tuning][chain] for tuning in (True, False))
             bars.update(
                 tasks[chain],

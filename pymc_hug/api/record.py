@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from pymc_hug.core import checks
-from pymc_hug.engine.statistics import STATS, Draws, Figure
+from pymc_hug.engine.statistics import STATS, Draws
 from pymc_hug.model.outputs import OutputReader
 
 Arrays = dict[str, np.ndarray]
@@ -34,7 +34,7 @@ class Record:
             for tuning, length in ((True, tune), (False, draws))
             if length
         }
-        self.latest: list[dict[str, Figure]] = [{}] * chains
+        self.latest: list[Draws | None] = [None] * chains
         self.counts = {tuning: [0] * chains for tuning in (True, False)}
 
     def _require_memory(self, draws: int, spare: float = 0.0) -> None:
@@ -50,14 +50,14 @@ class Record:
         return min(self.counts[False])
 
     def write(self, chain: int, tune: bool, draws: Draws) -> None:
-        start, stats = self.counts[tune][chain], draws.statistics()
+        start = self.counts[tune][chain]
         if tune in self.groups:
             for arrays, values in zip(
-                self.groups[tune], (self._readers[chain](draws.x), stats), strict=True
+                self.groups[tune], (self._readers[chain](draws.x), draws.statistics()), strict=True
             ):
                 for name, array in arrays.items():
                     array[chain, start : start + len(draws.x)] = values[name]
-        self.latest[chain], self.counts[tune][chain] = stats, start + len(draws.x)
+        self.latest[chain], self.counts[tune][chain] = draws, start + len(draws.x)
 
     def first(self, length: int, tune: bool = False) -> tuple[Arrays, Arrays]:
         """Views of so many draws and their statistics, which `make_room` leaves dangling."""

@@ -72,8 +72,8 @@ def sample(
     checkpoint : path, optional
         A NetCDF file that the run is saved to as it goes. The same call again goes on from it.
     tune : int, optional
-        Draws of warm-up. By default it ends after 270, or 505 for a thin posterior; later only
-        if the chains are slow to reach the bulk.
+        Draws of warm-up. By default it ends after 270, or 505 for a thin posterior; later
+        while the chains are slow or disagree.
     chains : int
         How many.
     cores : int, optional
@@ -169,7 +169,7 @@ def sample(
             saving = Checkpoint(checkpoint, call, about.fingerprint)
         listed = initvals if isinstance(initvals, Sequence) else [initvals] * chains
         lanes = [
-            sampler.start(target.twin(), point, rng, tune != 0, costs.FREE_DRAW, given)
+            sampler.start(target.twin(), point, rng, tune != 0, costs.DRAW_OVERHEAD, given)
             for point, rng, given in zip(points, rngs, listed, strict=True)
         ]
         reader = sampler.reader(outputs, points[0], lanes[0])

@@ -19,6 +19,7 @@ from rich.table import Column
 from pymc_hug.api import arguments
 from pymc_hug.api.sampler import Sampler
 from pymc_hug.api.tuned import Tuned
+from pymc_hug.core import costs
 from pymc_hug.core.request import Request
 from pymc_hug.diagnostics.measures import Result
 from pymc_hug.engine.chain import Chain
@@ -109,7 +110,9 @@ class HugStep(BlockedStep):
             continues = self._chain and sampler.density.layout.fits(point)
             target, stale = sampler.target(point), True
             if not (continues and self._chain):
-                lane = sampler.start(target, point, self.rng, self.tune)
+                # A lone chain misjudges a thin posterior's slow tails, so cheap draws go further.
+                overhead = costs.STEP_OVERHEAD * (self.tune and sampler.density.is_constrained)
+                lane = sampler.start(target, point, self.rng, self.tune, overhead)
                 self._chain, self._run = lane.chain, Run([lane], self._keep)
                 return self._run
             self._run = Run([lane := Lane(self._chain, target, self.rng)], self._keep)

@@ -30,7 +30,7 @@ class Request(NamedTuple):
     init: str
     budget: int  # evaluations per draw, less one that is kept for reloading the point
     bijector_variables: list[tuple[str, int]] | None = None  # those that a given one is for
-    draw_cost: float = 0.0  # nanoseconds of cycles that a draw may have for nothing
+    draw_cost: float = 0.0  # the nanoseconds of a draw that more cycles do not add to
 
     @property
     def metric_kind(self) -> str | None:

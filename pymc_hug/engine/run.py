@@ -16,7 +16,7 @@ from pymc_hug.engine.threads import take_turns
 
 LONGEST_WARM_UP = 1000  # when the run chooses
 _SLICE = 0.04  # seconds that a chain runs before it gives way, and so the delay of a Ctrl-C
-_WORTH_THREADS = 3e-4  # seconds in a call; shorter ones would spend more on passing the GIL
+_WORTH_THREADS = 1e-3  # seconds in a call; shorter ones would spend more on passing the GIL
 
 # It is given a chain's number, whether it is tuning, and its next draws. Any thread may call it.
 Sink = Callable[[int, bool, Draws], None]

@@ -93,6 +93,17 @@ def test_an_adapter_changes_nothing_that_it_is_given(adapter, thin):
     assert repr((given, tuning)) == before
 
 
+@pytest.mark.parametrize(
+    ("rho", "gap", "measured"), [(0.2, 0, True), (0.95, 0, False), (0.2, 5, False)]
+)
+def test_a_window_is_too_short_for_chains_that_are_slow_or_apart(rho, gap, measured):
+    thing = problem()
+    tunings, settings = [first_tuning(thing)] * 4, settings_of(first_tuning(thing), thing)
+    traces = [autoregression(rho, 52, 1 + D, seed) + gap * (seed == 0) for seed in range(4)]
+    given = window()._replace(batches=[[batch(settings, trace=trace)] for trace in traces])
+    assert [each.measured for each in cycles.adapt(given, tunings, thing)] == [measured] * 4
+
+
 def test_the_incumbent_stays_unless_it_clearly_loses():
     assert [cheapest(1.0, rivals, float) for rivals in ([], [0.9, 3], [0.9, 0.7])] == [1, 1, 0.7]
 

@@ -106,12 +106,12 @@ def test_a_dense_metric_that_cannot_fit_is_refused(make):
     ("options", "message"),
     [
         ({"step_size": 1e-3, "max_evals": 20}, "sits at max_evals=20.*Raise max_evals"),
-        ({"n_bounces": 0, "hop_scale": 1e9}, "has not moved.*Tune for longer"),
+        ({"n_hops": 0, "step_size": 1e9}, "has not moved.*Tune for longer"),
     ],
 )
 def test_a_chain_that_sits_at_the_cap_or_never_moves_warns(make, options, message):
     with pm.Model() as model:
-        pm.Normal("x", shape=3)
+        pm.Normal("x", 0, [1, 2, 3])
         step = make(rng=1, **options)
     step.stop_tuning()
     with pytest.warns(UserWarning, match=message):

@@ -44,6 +44,7 @@ def _moved(tuning: Tuning, best: search.Candidate, problem: Problem) -> Tuning:
             duration=duration,
             path=min(tuning.n_cycles, best.difficulty**0.5) * duration,
             caution=RobbinsMonro.at(1.0),
+            measured=tuning.measured and tuning.n_cycles < 1 + best.difficulty**0.5,
         )
     metric = diagonal(np.ones(problem.d))
     return tuning._replace(bijector=new, from_graph=best.from_graph, metric=metric)

@@ -10,6 +10,7 @@ from pymc_hug.adaptation.window import Batch, Window
 
 _LP_SHARE = 0.2  # cycles in a draw, over the autocorrelation time of ℓ: an ESS of 800 by default
 _FEWEST_DRAWS = 6  # for any estimate
+_LEAST_TIMES = 8  # autocorrelation times in a window. A shorter one understates them.
 _MANY_CYCLES, _MOST_LENGTHENING = 2.5, 3.0
 _LONG = 64  # dimensions of a chain-like model, whose slow waves the metric leaves as they are
 
@@ -30,6 +31,9 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     # Discrete values may be fixed by the data, and their folded values by being two.
     times[0, n:][trace[..., n : periods.size].var(axis=1).max(axis=0) <= mixing.STILL] = 1.0
     times[1, n:] = 1.0
+    # Chains that keep apart, or are still on their way, count as slow here.
+    together = mixing.autocorrelation_time(trace[..., :n], about_own_means=False).max()
+    measured = bool(_LEAST_TIMES * max(together, times.max()) < length)
     wanted = problem.regime.share * mixing.time_in_cycles(times[:, 1:].max(), used)
     if problem.request.n_hops != 0:  # Hug alone is not meant to change ℓ.
         wanted = max(wanted, _LP_SHARE * mixing.time_in_cycles(times[0, 0], used))
@@ -43,7 +47,10 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
         # Many short trajectories diffuse, where one long one would go straight.
         factor = min(_MOST_LENGTHENING, (2 * wanted / _MANY_CYCLES) ** 0.5)
     return [
-        t._replace(duration=t.duration * factor, path=wanted * t.duration / factor) for t in tunings
+        t._replace(
+            duration=t.duration * factor, path=wanted * t.duration / factor, measured=measured
+        )
+        for t in tunings
     ]
 
 
