@@ -62,7 +62,15 @@ def gamma() -> HugHop:
     return HugHop()
 
 
-CASES = [hierarchy, walk, inverse, gamma]
+def discrete() -> HugHop:
+    """Indicators, which are summed out, and counts, which are swept."""
+    present = pm.Bernoulli("present", pm.Beta("share", 2, 2), shape=6)
+    count = pm.Poisson("count", 2, shape=6)
+    observe(pm.Normal("centre") + pm.HalfNormal("scale", 2) * present + count, 1, 6)
+    return HugHop(discrete=True)
+
+
+CASES = [hierarchy, walk, inverse, gamma, discrete]
 
 
 @cache
@@ -108,6 +116,9 @@ def replicate(case, entry: str, index: int) -> np.ndarray:
     kept = {
         n: np.concatenate(posterior[n].values[:, THIN - 1 :: THIN]) for n in posterior.data_vars
     }
+    rng = np.random.default_rng([*seed, 98])
+    for values in (kept, truth):  # Ties are broken at random.
+        values |= {n: v + rng.random(v.shape) for n, v in values.items() if v.dtype.kind == "i"}
     return (quantities(case, kept, truth["y"]) < quantities(case, truth, truth["y"])).sum(axis=0)
 
 
@@ -130,6 +141,7 @@ def main() -> None:
     given = parser.parse_args()
     (folder := given.output / "ranks").mkdir(parents=True, exist_ok=True)
     sizes = {(case, entry): given.replications for case in CASES for entry in scores.ENTRIES}
+    sizes |= {(discrete, entry): given.replications // 2 for entry in scores.ENTRIES}  # It is slow.
     sizes[hierarchy, BROKEN] = 2 * BATCH
     with ProcessPoolExecutor(given.cores) as pool:
         jobs = {

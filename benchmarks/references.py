@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,18 @@ from pymc_hug import diagnose
 REFERENCES = {target.__name__: name for target, name in (targets.STANDARD | CURVED).items()}
 
 
-def reference(name: str, statistic: str) -> dict[str, Any]:
+def _path(name: str, statistic: str) -> Path:
     folder = targets.database() / "reference_posteriors" / "summary_statistics"
-    path = folder / statistic / statistic / f"{name}.json"
-    if path.exists():
+    return folder / statistic / statistic / f"{name}.json"
+
+
+def exists(name: str) -> bool:
+    path = _path(name, "mean_value")
+    return path.exists() or Path(f"{path}.zip").exists()
+
+
+def reference(name: str, statistic: str) -> dict[str, Any]:
+    if (path := _path(name, statistic)).exists():
         return json.loads(path.read_text())
     with zipfile.ZipFile(f"{path}.zip") as archive:
         return json.loads(archive.read(path.name))
@@ -40,11 +49,11 @@ def largest_error(idata: Any, name: str) -> float:
     return float(np.abs(errors).max())
 
 
-def check(idata: Any, name: str | None) -> tuple[float, float, float, list[str]]:
-    """The largest error and R-hat, the least bulk or tail ESS, and the findings. ℓ counts too."""
+def check(idata: Any, error: float) -> tuple[float, float, float, list[str]]:
+    """The `error`, the largest R-hat and least bulk or tail ESS, ℓ's too, and the findings."""
     report = diagnose(idata)
     return (
-        largest_error(idata, name) if name else 0.0,
+        error,
         max(report.summary["largest_rhat"], report.summary["lp_rhat"]),
         min(report.summary["least_ess"], report.summary["lp_ess"]),
         [finding.name for finding in report.findings],

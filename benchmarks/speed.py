@@ -9,7 +9,6 @@ from pathlib import Path
 from benchmarks import samplers, speed_report, timing
 
 _BIG = [*speed_report.GROUPS["large"], *speed_report.GROUPS["traffic"]]  # A peer takes minutes.
-_FUNNELS = ["funnel", "centred_schools"]
 
 
 def main() -> None:
@@ -23,9 +22,7 @@ def main() -> None:
     given = parser.parse_args()
     plan = {
         target: given.samplers
-        or ["pymc_hug.sample", "nutpie"]
-        + ["pm.sample"] * (target not in _BIG)
-        + [timing.BY_HAND] * (target in _FUNNELS)
+        or ["pymc_hug.sample", "nutpie"] + ["pm.sample"] * (target not in _BIG)
         for target in given.targets
     }
     timing.collect(

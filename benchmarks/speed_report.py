@@ -51,7 +51,7 @@ class Results:
         if not runs:
             return ""
         if "ess" not in runs[0]:
-            return f"over {runs[0]['seconds']:.0f} s"
+            return f"over {limit:.0f} s" if (limit := runs[0]["seconds"]) > 0 else "fails"
         if failures == len(runs):
             return "fails"
         value = self.median(measure, target, sampler)
@@ -62,12 +62,14 @@ class Results:
             [title, *names], ([t, *(self.cell(measure, t, s) for s in names)] for t in targets)
         )
 
-    def speeds(self, measure: Measure, ours: str, targets: list[str]) -> dict[str, float]:
-        """Over nutpie's, where that failed for no seed. Our failures count in full."""
-        sound = [t for t in targets if self.runs(t, "nutpie") and not self.failures(t, "nutpie")]
+    def speeds(
+        self, measure: Measure, ours: str, targets: list[str], peer: str = "nutpie"
+    ) -> dict[str, float]:
+        """Over the peer's, where that failed for no seed. Our failures count in full."""
+        sound = [t for t in targets if self.runs(t, peer) and not self.failures(t, peer)]
         return {
             target: np.median([measure(row) if "ess" in row else 0.0 for row in runs])
-            / self.median(measure, target, "nutpie")
+            / self.median(measure, target, peer)
             for target in sound
             if (runs := self.runs(target, ours))
         }

@@ -18,7 +18,8 @@ import threading
 import time
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +27,17 @@ import numpy as np
 import pymc as pm
 
 from benchmarks import applied, by_hand, everyday, references, samplers, scores, targets
+from benchmarks.posteriordb import NATURAL, POSTERIORS, long_runs
 from tests import models
 
-Row = dict[str, Any]
+Row, Plan = dict[str, Any], dict[str, list[str]]
+_POSTERIORS = POSTERIORS | NATURAL
+_CANNOT_START = (
+    pm.exceptions.SamplingError,
+    pm.sampling.parallel.ParallelSamplingError,
+    RuntimeError,
+    ValueError,
+)
 BY_HAND = "by hand"  # nutpie, on the form of the model that an expert would write
 _BRIEF = 5.0  # seconds. A call that is quicker is timed again, since its first has more to compile.
 
@@ -39,6 +48,8 @@ def read(path: Path) -> list[Row]:
 
 def build(target: str) -> pm.Model:
     """The model for a name and any arguments, such as ``ridge 1e-3``."""
+    if target in _POSTERIORS:
+        return _POSTERIORS[target]()
     name, *arguments = target.split()
     module = next(
         each for each in (targets, applied, everyday, by_hand, models) if hasattr(each, name)
@@ -46,7 +57,7 @@ def build(target: str) -> pm.Model:
     return getattr(module, name)(*map(json.loads, arguments))
 
 
-def collect(path: Path, plan: dict[str, list[str]], seeds: int, cores: int, limit: float) -> None:
+def collect(path: Path, plan: Plan, seeds: int, cores: int, limit: float) -> None:
     """`plan` has the samplers for each target. They take turns."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if not any(_missing(path, plan, seeds)):
@@ -57,7 +68,7 @@ def collect(path: Path, plan: dict[str, list[str]], seeds: int, cores: int, limi
         subprocess.run([sys.executable, "-m", __name__, request], env=environment, check=True)
 
 
-def _missing(path: Path, plan: dict[str, list[str]], seeds: int) -> Iterator[Row]:
+def _missing(path: Path, plan: Plan, seeds: int) -> Iterator[Row]:
     for seed in range(1, seeds + 1):
         for target, names in plan.items():
             for name in names:
@@ -76,59 +87,98 @@ def _first_model() -> pm.Model:
     return model
 
 
-def _measure(row: Row, cores: int) -> Row:
+def _measure(row: Row, cores: int, model: pm.Model | None = None, compiling: float = 0.0) -> Row:
     target, name, seed = row.values()
-    model = build(f"{target}_by_hand" if name == BY_HAND else target)
+    model = model or build(f"{target}_by_hand" if name == BY_HAND else target)
     start = time.perf_counter()
     run = samplers.SAMPLERS["nutpie" if name == BY_HAND else name](model, cores)
     compiled = time.perf_counter()
     result = run(seed, checks=True)
-    wait, seconds = time.perf_counter() - start, time.perf_counter() - compiled
+    wait, seconds = compiling + time.perf_counter() - start, time.perf_counter() - compiled
     if seconds < _BRIEF and name not in samplers.WHOLE_CALLS:
         start = time.perf_counter()
         result, seconds = run(seed), time.perf_counter() - start
     row = row | {"wait": wait, "seconds": seconds}
     if name in scores.ENTRIES:
-        row["checks"] = references.check(result, references.REFERENCES.get(target))
+        row["checks"] = references.check(result, _largest_error(target, result))
     names = [model.values_to_rvs[variable].name for variable in model.continuous_value_vars]
     return row | samplers.score(result, names)
 
 
-def _in_a_child(path: Path, row: Row, cores: int, limit: float) -> None:
-    def finish(row: Row) -> None:
-        with path.open("a") as out:
-            out.write(json.dumps(row) + "\n")
-        os.killpg(0, signal.SIGKILL)  # with any workers of PyMC's
+def _largest_error(target: str, result: Any) -> float:
+    if target in _POSTERIORS:
+        return long_runs.largest_error(result, target.partition("+")[0])
+    known = references.REFERENCES.get(target)
+    return references.largest_error(result, known) if known else 0.0
 
+
+def _in_a_child(work: Callable[[], None]) -> None:
+    """Once `work` is done or calls `_leave`, all that it has started is killed."""
     if child := os.fork():
         try:
             if os.WIFEXITED(os.waitpid(child, 0)[1]):
-                raise RuntimeError(f"{row} could not be measured.")
+                raise RuntimeError("A run could not be measured.")
         except KeyboardInterrupt:
-            os.killpg(child, signal.SIGKILL)
+            os.killpg(child, signal.SIGINT)
             raise
         return
     try:
         os.setpgid(0, 0)
-        threading.Timer(limit, finish, [row | {"seconds": limit}]).start()
-        finish(_measure(row, cores))
-    except (pm.exceptions.SamplingError, pm.sampling.parallel.ParallelSamplingError):
-        finish(row | {"seconds": np.nan})  # PyMC's own steps could not start.
+        work()
+        _leave()
     finally:
         traceback.print_exc()
         os._exit(1)
 
 
-def _serve(
-    file: str, plan: dict[str, list[str]], seeds: int, cores: int, limit: float, cache: str
-) -> None:
+def _leave() -> None:
+    os.killpg(0, signal.SIGKILL)
+
+
+def _record(path: Path, row: Row, limit: float, measure: Callable[[Row], Row]) -> None:
+    def finish(row: Row) -> None:
+        with path.open("a") as out:
+            out.write(json.dumps(row) + "\n")
+        _leave()
+
+    def work() -> None:
+        threading.Timer(limit, finish, [row | {"seconds": limit}]).start()
+        try:
+            finish(measure(row))
+        except _CANNOT_START:
+            if row["sampler"] in (*scores.ENTRIES, "sample()", "ManifoldHug"):
+                raise
+            finish(row | {"seconds": np.nan})
+
+    _in_a_child(work)
+
+
+def _record_on_nutpie(path: Path, plan: Plan, seeds: int, cores: int, limit: float) -> None:
+    """For one target. Compiling takes the same time for any seed, so it is done and timed once."""
+    model, start = build(*plan), time.perf_counter()
+    samplers.for_nutpie(model)
+    measure = partial(_measure, cores=cores, model=model, compiling=time.perf_counter() - start)
+    for row in _missing(path, plan, seeds):
+        _record(path, row, limit, measure)
+
+
+def _serve(file: str, plan: Plan, seeds: int, cores: int, limit: float, cache: str) -> None:
     for name in {"nutpie" if n == BY_HAND else n for names in plan.values() for n in names}:
         samplers.SAMPLERS[name](_first_model(), cores)(0, checks=True)
-    known = set(Path(cache).rglob("*"))
-    for row in _missing(Path(file), plan, seeds):
-        _in_a_child(Path(file), row, cores, limit)
+    path, known = Path(file), set(Path(cache).rglob("*"))
+
+    def forget() -> None:
         for new in sorted(set(Path(cache).rglob("*")) - known):
             shutil.rmtree(new) if new.is_dir() else new.unlink(missing_ok=True)
+
+    for target, names in plan.items():
+        shared = {target: [name for name in names if name in samplers.ON_NUTPIE]}
+        for row in _missing(path, {target: [n for n in names if n not in shared[target]]}, seeds):
+            _record(path, row, limit, partial(_measure, cores=cores))
+            forget()
+        if any(_missing(path, shared, seeds)):
+            _in_a_child(partial(_record_on_nutpie, path, shared, seeds, cores, limit))
+            forget()
 
 
 if __name__ == "__main__":
