@@ -2,7 +2,8 @@
 
 One process samples a small, unrelated model with every sampler, which leaves it and PyTensor's
 cache as a user's are after their first model. It then forks for each run, and afterwards deletes
-what the run added to the cache. Rows go to a file as they finish. A run that passes its time limit
+what the run added to the cache. Peers on nutpie's gradient share one timed compilation.
+Rows go to a file as they finish. A run that passes its time limit
 is recorded as such, and that sampler's later seeds are not tried.
 """
 
@@ -31,6 +32,7 @@ from benchmarks.posteriordb import NATURAL, POSTERIORS, long_runs
 from tests import models
 
 Row, Plan = dict[str, Any], dict[str, list[str]]
+Limits = float | dict[str, float]  # seconds for a run, which may depend on the sampler
 _POSTERIORS = POSTERIORS | NATURAL
 _CANNOT_START = (
     pm.exceptions.SamplingError,
@@ -57,7 +59,7 @@ def build(target: str) -> pm.Model:
     return getattr(module, name)(*map(json.loads, arguments))
 
 
-def collect(path: Path, plan: Plan, seeds: int, cores: int, limit: float) -> None:
+def collect(path: Path, plan: Plan, seeds: int, cores: int, limit: Limits) -> None:
     """`plan` has the samplers for each target. They take turns."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if not any(_missing(path, plan, seeds)):
@@ -135,13 +137,14 @@ def _leave() -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _record(path: Path, row: Row, limit: float, measure: Callable[[Row], Row]) -> None:
+def _record(path: Path, row: Row, limits: Limits, measure: Callable[[Row], Row]) -> None:
     def finish(row: Row) -> None:
         with path.open("a") as out:
             out.write(json.dumps(row) + "\n")
         _leave()
 
     def work() -> None:
+        limit = limits[row["sampler"]] if isinstance(limits, dict) else limits
         threading.Timer(limit, finish, [row | {"seconds": limit}]).start()
         try:
             finish(measure(row))
@@ -153,7 +156,7 @@ def _record(path: Path, row: Row, limit: float, measure: Callable[[Row], Row]) -
     _in_a_child(work)
 
 
-def _record_on_nutpie(path: Path, plan: Plan, seeds: int, cores: int, limit: float) -> None:
+def _record_on_nutpie(path: Path, plan: Plan, seeds: int, cores: int, limit: Limits) -> None:
     """For one target. Compiling takes the same time for any seed, so it is done and timed once."""
     model, start = build(*plan), time.perf_counter()
     samplers.for_nutpie(model)
@@ -162,7 +165,7 @@ def _record_on_nutpie(path: Path, plan: Plan, seeds: int, cores: int, limit: flo
         _record(path, row, limit, measure)
 
 
-def _serve(file: str, plan: Plan, seeds: int, cores: int, limit: float, cache: str) -> None:
+def _serve(file: str, plan: Plan, seeds: int, cores: int, limit: Limits, cache: str) -> None:
     for name in {"nutpie" if n == BY_HAND else n for names in plan.values() for n in names}:
         samplers.SAMPLERS[name](_first_model(), cores)(0, checks=True)
     path, known = Path(file), set(Path(cache).rglob("*"))

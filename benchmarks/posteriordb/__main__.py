@@ -77,7 +77,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--peer-seeds", type=int, default=3)
     parser.add_argument(
-        "--limit", type=float, default=300, help="seconds for a run with the first seeds"
+        "--limits", type=float, nargs=3, default=[300] * 3, help=f"seconds for a run of {PEERS}"
     )
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     given = parser.parse_args()
@@ -88,8 +88,9 @@ def main() -> None:
         given.output / "posteriordb.jsonl",
         [n for n in given.posteriors if n in POSTERIORS],
     )
-    timing.collect(path, dict.fromkeys(summed, [OURS, *PEERS]), given.peer_seeds, 2, given.limit)
-    timing.collect(path, dict.fromkeys(given.posteriors, [OURS]), given.seeds, 2, 600)
+    limits = {OURS: 600, **dict(zip(PEERS, given.limits, strict=True))}
+    timing.collect(path, dict.fromkeys(summed, [OURS, *PEERS]), given.peer_seeds, 2, limits)
+    timing.collect(path, dict.fromkeys(given.posteriors, [OURS]), given.seeds, 2, limits)
 
     results = Results(sorted(timing.read(path), key=lambda row: row["target"].lower()))
     sound, waits = accuracy(results), results.waits(OURS, summed)

@@ -91,10 +91,8 @@ def review(
     for watch, (target, _, _) in zip(watches, walkers, strict=True):
         higher = watch.highest.lp > home.lp
         if higher and tuning.from_graph:  # A neck is high too, until its width is allowed for.
-            values = np.append(watch.highest.lp, 0 * home.x)
-            higher = (
-                recast(watch.highest.x[None], values[None], None, tuning.bijector)[1][0, 0] > top
-            )
+            x, values = watch.highest.x[None], np.append(watch.highest.lp, 0 * home.x)[None]
+            higher = recast(x, values, None, tuning.bijector)[1][0, 0] > top
         watch.left_behind = higher and _is_apart(target.bind(), home, watch.highest, spread, probes)
     wanted = problem.request.init == "auto" and not problem.constraints
     if not wanted or window.draw < _FIRST_DRAW or watches[0].multi_start:

@@ -86,11 +86,7 @@ class ModelTarget:
         transform = None
         for known in (self, *self._bound):
             own = known._transform
-            if (
-                (own.bijector is bijector and own.evaluations == evaluations)
-                if own
-                else not bijector
-            ):
+            if (own and own.bijector) is bijector and (not own or own.evaluations == evaluations):
                 if known._projection is projection:
                     return known
                 transform = own

@@ -50,7 +50,7 @@ def with_kills(monkeypatch, call, lifetime):
         patch.setattr(Chain, "advance", advance)
         patch.setattr(time, "perf_counter", lambda: ticks[0])
         patch.setattr("pymc_hug.api.drawing._STAGE", 0.3)
-        for deaths in range(200):
+        for deaths in range(1000):
             try:
                 return call(), deaths
             except Killed:

@@ -290,6 +290,8 @@ def test_transform(name):
 
 @pytest.mark.parametrize("name", tiered(OPERATIONS))
 def test_operation(name):
+    if name == "scan that stops" and OLD:
+        pytest.skip("PyMC 5 gives no finite value to compare with.")
     with pm.Model() as model:
         result = OPERATIONS[name](pm.Normal("x", initval=MATRIX.T, shape=(3, 4)))
         pm.Potential("p", (result.ravel() * pt.cos(pt.arange(result.size))).sum())
