@@ -167,6 +167,7 @@ def test_one_chain(healthy, chains, draws, ok):
     ],
 )
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
+@pytest.mark.long
 def test_a_hard_posterior_is_right_or_flagged(case, options, finding):
     model, cdf = case()
     step = HugHop(model=model, **options)

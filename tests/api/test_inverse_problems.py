@@ -32,6 +32,7 @@ def test_the_rank_is_found_frozen_and_returned(run):
 
 
 @pytest.mark.parametrize("rank", [1, 3, np.eye(40)[[3, 4]]], ids=["low", "high", "projection"])
+@pytest.mark.long
 def test_a_wrong_rank_costs_only_speed(rank):
     with models.ridge(0.3):
         expected = sample_in_threads(HugHop(), draws=3000).posterior["t"].values

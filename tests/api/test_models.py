@@ -17,6 +17,7 @@ from tests.helpers import PythonOp, assert_mean, assert_moments, both_entries, b
 
 
 @both_steps
+@pytest.mark.long
 def test_transformed_variables(make):
     with pm.Model():
         pm.Dirichlet("simplex", [2.0, 3.0, 5.0])
@@ -37,6 +38,7 @@ def test_transformed_variables(make):
 
 
 @both_steps
+@pytest.mark.long
 def test_lkj_cholesky_covariance(make):
     with pm.Model():
         pm.LKJCholeskyCov("c", n=3, eta=2, sd_dist=pm.Gamma.dist(4, 2))
@@ -120,6 +122,7 @@ def test_a_gradient_that_is_zero_over_a_region(make):
 
 @both_entries
 @pytest.mark.parametrize("init", ["auto", "none"])
+@pytest.mark.long
 def test_chains_leave_a_mode_that_has_walls_close_by(run, init):
     with pm.Model():
         pm.Potential("box", pt.switch(abs(pm.Normal("x", shape=10)) < 1, 0.0, -np.inf))
@@ -144,6 +147,7 @@ def test_a_start_where_the_gradient_is_zero(shape):
 
 
 @both_steps
+@pytest.mark.long
 def test_discrete_variables_and_imputed_data(make):
     with pm.Model(), warnings.catch_warnings():
         warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)
@@ -160,6 +164,7 @@ def test_discrete_variables_and_imputed_data(make):
 
 
 @both_steps
+@pytest.mark.long
 def test_a_python_op_works_with_one_warning(make):
     with pm.Model():
         x = pm.Flat("x", shape=2)

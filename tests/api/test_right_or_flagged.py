@@ -28,6 +28,7 @@ def findings(idata):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.long
 def test_a_random_model_is_right_or_flagged(seed):
     model, exact = oracle.random_model(seed)[0], oracle.exact_draws(seed)
     right, _, found = oracle.verdict(sample_in_threads(None, model=model), model, exact)
@@ -82,6 +83,7 @@ def test_a_better_mode_that_dispersal_has_left_is_reported(run):
     assert "other_mode" in findings(idata)
 
 
+@pytest.mark.long
 def test_a_high_ridge_that_the_initialiser_passed_is_no_mode():
     rng = np.random.default_rng(0)
     answers = rng.logistic(size=(1000, 5)) < 1 + 0.8 * rng.normal(size=(1000, 1))

@@ -139,6 +139,7 @@ def test_chains_are_dispersed_unless_told_not_to_be(run):
 
 
 @pytest.mark.parametrize("metric", ["diag", "low_rank", "dense", "identity", np.eye(3) - 0.3])
+@pytest.mark.long
 def test_each_metric(run, metric):
     model, step, _ = run
     step = type(step)(model=model, metric=metric, squeeze=0.3)
@@ -154,6 +155,7 @@ def test_given_settings_stay_fixed(run):
     assert tuned["metric"]["scale"].tolist() == [1, 2, 3]
 
 
+@pytest.mark.long
 def test_steps_compose():
     with pm.Model():
         a = pm.Normal("a", shape=2)

@@ -21,6 +21,7 @@ def test_curve(sigma, order):
     assert step.tuned(idata)["order"] == (4 if order == "auto" else 2)
 
 
+@pytest.mark.long
 def test_network_from_a_start_where_the_jacobian_vanishes():
     with models.network(1e-2):
         w = sample(ManifoldHug(), draws=500).posterior["w"].values
@@ -72,6 +73,7 @@ def test_an_unknown_sigma():
     [(lambda r: -0.5 * r**2, 0.0, 1.0), (lambda r: -abs(r), 4.0, 2**0.5)],
     ids=["gaussian about four", "laplace about zero"],
 )
+@pytest.mark.long
 def test_a_tensor_with_a_potential(log_density, offset, sd):
     with pm.Model():
         square = (pm.Normal("x", shape=3) ** 2).sum()

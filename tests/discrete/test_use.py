@@ -58,6 +58,7 @@ def test_the_result_has_dims_deterministics_and_the_log_likelihood(caplog):
     assert "z (summed out)" in caplog.text
 
 
+@pytest.mark.long
 def test_a_plain_step_and_another_packages_variable_are_left_alone(monkeypatch):
     class Theirs(pm.Metropolis):
         @staticmethod

@@ -73,6 +73,7 @@ def test_pseudo_data_are_those_of_a_conjugate_likelihood_and_never_negative():
 
 @pytest.mark.parametrize("case", families.FAMILIES)
 @pytest.mark.parametrize("run", [pytest.param(sample, marks=pytest.mark.long), sample_in_threads])
+@pytest.mark.long
 def test_the_neck_is_entered_as_deep_as_it_should_be(case, run):
     model, cdf = case()
     idata = run(HugHop(model=model), model=model, chains=4, draws=2500)
@@ -82,6 +83,7 @@ def test_the_neck_is_entered_as_deep_as_it_should_be(case, run):
     assert idata.sample_stats["diverging"].mean() < 1e-3
 
 
+@pytest.mark.long
 def test_that_check_fails_without_the_determinant():
     model, cdf = families.gamma_poisson()
     with determinant_dropped(), mock.patch("pymc_hug.reparam.search._NECK_BONUS", 1e9):
