@@ -2,6 +2,7 @@ site_name: pymc-hug
 theme: readthedocs
 nav:
   - Getting started: index.md
+  - Coming from NUTS: nuts.md
   - Choosing a sampler: choosing.md
   - Two ways to sample: sample.md
   - Longer runs: runs.md
