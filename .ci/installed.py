@@ -1,9 +1,10 @@
-"""Install from a built wheel, then from a git URL, and run the README's examples on each.
+"""Install from a built wheel, then from a git URL, and run the demo and the README's code on each.
 
 The argument is the Python to install into; by default, this one.
 """
 
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,6 +21,7 @@ with tempfile.TemporaryDirectory() as folder:
     for source in (*Path(folder).glob("*.whl"), f"git+{ROOT.as_uri()}"):
         for arguments in (
             ["-m", "pip", "install", "--quiet", source],
+            [shutil.copy(ROOT / "examples/eight_schools.py", folder)],
             ["-c", EXAMPLE],
             ["-c", TYPED],
             ["-m", "pip", "uninstall", "--yes", "pymc-hug"],
