@@ -2,9 +2,9 @@
 
 One process samples a small, unrelated model with every sampler, which leaves it and PyTensor's
 cache as a user's are after their first model. It then forks for each run, and afterwards deletes
-what the run added to the cache. Peers on nutpie's gradient share one timed compilation.
-Rows go to a file as they finish. A run that passes its time limit
-is recorded as such, and that sampler's later seeds are not tried.
+what the run added to the cache. Peers on nutpie's gradient share one timed compilation. Rows go to
+a file as they finish. A run that passes its time limit is recorded as such, and that sampler's
+later seeds are not tried.
 """
 
 import json
