@@ -17,6 +17,7 @@ from pymc_hug.compiler import costs
 from pymc_hug.compiler.graph import internals
 from pymc_hug.compiler.graph.faults import defuse
 from pymc_hug.compiler.graph.interpreter import leaf_value
+from pymc_hug.compiler.graph.shortcuts import expanded
 from pymc_hug.compiler.graph.sources import Source, as_arguments
 from pymc_hug.core.arrays import Array
 from pymc_hug.runtime.callback import Callback
@@ -55,7 +56,7 @@ class ForeignFunction:
         self.label = label
         self.inputs = list(inputs)
         self._options = dict(options)
-        self._outputs = [pt.as_tensor(output).ravel().astype("float64") for output in outputs]
+        self._outputs = [pt.as_tensor(o).ravel().astype("float64") for o in expanded(outputs)]
         self._varying = list(varying)
         self._rewrites = [internals.bounds_rewrite(check_bounds)]
         self.why_python = ""

@@ -14,6 +14,7 @@ from pymc_hug.compiler.function import Function, SecondEntry
 from pymc_hug.compiler.graph import graphs, internals
 from pymc_hug.compiler.graph.data import DataWatch
 from pymc_hug.compiler.graph.precision import in_double, is_single
+from pymc_hug.compiler.graph.shortening import shortened
 from pymc_hug.compiler.llvm.program import Instance, LogDensityOutputs
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.target import Hierarchy
@@ -152,6 +153,8 @@ class Density:
             parts, joined = parts.changed(lambda graph: in_double(graph, self._doubles), joined)
             lp = parts.total
             variables = [self._doubles.get(each, each) for each in variables]
+        if not (compile_kwargs or {}).get("mode"):
+            lp, *joined = shortened([lp, *joined], variables)
         weights = [pt.tensor(dtype="float64", shape=f.type.shape) for f in joined]
         self.has_gradient = True
         try:

@@ -12,10 +12,10 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.logprob import transforms
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_hug.compiler.graph import graphs, ops
 from pymc_hug.compiler.graph.interpreter import evaluate
+from pymc_hug.compiler.graph.patterns import unpadded
 from pymc_hug.model import concentration
 from pymc_hug.reparam.families import Link
 
@@ -177,7 +177,7 @@ def _positive(
 
 
 def _gamma(value: Variable, transformed: bool, shape: Variable, scale: Variable) -> Term:
-    node = _bare(scale).owner  # PyMC 5 may have inverted the rate in single precision.
+    node = unpadded(scale).owner  # PyMC 5 may have inverted the rate in single precision.
     inverted = node and isinstance(ops.core(node.op), ps.Reciprocal)
     rate = node.inputs[0] if inverted else 1 / _real(scale)
     return _positive(value, transformed, Link.LOG, shape, rate)
@@ -229,24 +229,17 @@ def _negative_binomial(value: Variable, _: bool, shape: Variable, chance: Variab
 
 def _mean(shape: Variable, chance: Variable) -> Variable:
     """The mean of a negative binomial. The `chance` that PyMC has made from it may round to one."""
-    node = _bare(chance).owner
+    node = unpadded(chance).owner
     if node and isinstance(ops.core(node.op), ps.Sigmoid):
         return pt.exp(pt.log(_real(shape)) - node.inputs[0])
     if node and isinstance(ops.core(node.op), ps.TrueDiv):
-        part, whole = map(_bare, node.inputs)
+        part, whole = map(unpadded, node.inputs)
         if whole.owner and isinstance(ops.core(whole.owner.op), ps.Add):
-            terms = list(map(_bare, whole.owner.inputs))
+            terms = list(map(unpadded, whole.owner.inputs))
             if len(terms) == 2 and part in terms:
                 other = _real(terms[terms[0] is part])
-                return other if part is _bare(shape) else _real(shape) * other / part
+                return other if part is unpadded(shape) else _real(shape) * other / part
     return _real(shape) * (1 - _real(chance)) / chance
-
-
-def _bare(tensor: Variable) -> Variable:
-    """The tensor without the leading axes that broadcasting would add anyway."""
-    node = tensor.owner
-    padded = node and isinstance(node.op, DimShuffle) and node.op.is_left_expand_dims
-    return _bare(node.inputs[0]) if padded else tensor
 
 
 def _beta_binomial(value: Variable, _: bool, n: Variable, *shapes: Variable) -> Term:

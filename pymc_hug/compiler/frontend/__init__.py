@@ -3,6 +3,26 @@
 `rules` has the registry, and these modules fill it, each with a family of Ops.
 """
 
-from pymc_hug.compiler.frontend import elementwise, indexing, linear_algebra, reductions, shaping
+from pymc_hug.compiler.frontend import (
+    decompositions,
+    elementwise,
+    indexing,
+    ordering,
+    products,
+    reductions,
+    shaping,
+    signals,
+    solves,
+)
 
-__all__ = ["elementwise", "indexing", "linear_algebra", "reductions", "shaping"]
+__all__ = [
+    "decompositions",
+    "elementwise",
+    "indexing",
+    "ordering",
+    "products",
+    "reductions",
+    "shaping",
+    "signals",
+    "solves",
+]

@@ -23,6 +23,7 @@ from pymc_hug.compiler.frontend.tensors import (
     entrywise,
 )
 from pymc_hug.compiler.graph import ops
+from pymc_hug.compiler.graph.slopes import ShapeSlope
 from pymc_hug.compiler.ir.expressions import Expressions, Node, has_reciprocal
 from pymc_hug.compiler.math import library
 
@@ -31,6 +32,12 @@ _LOGICAL: dict[type, Meaning] = {
     ps.OR: folded("or"),
     ps.XOR: folded("xor"),
     ps.Invert: primitive("not"),
+}
+_BITWISE: dict[type, Meaning] = {
+    ps.AND: folded("bitwise_and"),
+    ps.OR: folded("bitwise_or"),
+    ps.XOR: folded("bitwise_xor"),
+    ps.Invert: lambda graph, k: graph.apply("sub", -1.0, k),
 }
 
 
@@ -59,6 +66,11 @@ def _elementwise(op: Op, graph: Expressions, node: Apply, values: list[Value]) -
     return entrywise(graph, function, *values)
 
 
+@rule(ShapeSlope)
+def _shape_slope(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> Value:
+    return apply(graph, op.operation, *values)
+
+
 def _meaning(node: Apply, is_literal: bool) -> Meaning:
     op = ops.core(node.op)
     kind = type(op)
@@ -80,8 +92,8 @@ def _meaning(node: Apply, is_literal: bool) -> Meaning:
         return primitive("single") if narrows else MEANINGS[ps.Identity]
     if kind in _LOGICAL and dtype == "bool":
         return _LOGICAL[kind]
-    if kind is ps.AND and any(each.dtype == "bool" for each in node.inputs):
-        return _and_of_lowest_bits
+    if kind in _BITWISE:
+        return _BITWISE[kind]
     source, _, name = getattr(op, "nfunc_spec", ("",))[0].rpartition(".")
     if source == "scipy.special" and library.exists(name, op.nin):
         return primitive(name)
@@ -94,10 +106,3 @@ def _composite(op: ps.Composite, graph: Expressions, *arguments: Node) -> Node:
         given = [values.get(v) or graph.constant(v.data) for v in node.inputs]
         values[node.outputs[0]] = _meaning(node, graph.is_literal)(graph, *given)
     return values[op.fgraph.outputs[0]]
-
-
-def _and_of_lowest_bits(graph: Expressions, *terms: Node) -> Node:
-    """A bitwise and with a boolean, for which only the integers' lowest bits count."""
-    do = graph.apply
-    bits = [do("ne", do("mul", 2.0, do("floor", do("mul", x, 0.5))), x) for x in terms]
-    return _LOGICAL[ps.AND](graph, *bits)

@@ -117,10 +117,13 @@ def _read(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> Value
     index = _Index(graph, node, values)
     if not index.varying:
         return moved(source, index.pick)
+    return looked_up(graph, source, index.places(source.shape))
+
+
+def looked_up(graph: Expressions, source: Value, places: Value) -> Tensor:
+    """The entries of `source` at flat `places` that vary."""
     table = as_tensor(graph, source).flat()
-    return entrywise(
-        graph, lambda at: graph.make(ex.LOOKUP, [table, at], at.n), index.places(source.shape)
-    )
+    return entrywise(graph, lambda at: graph.make(ex.LOOKUP, [table, at], at.n), places)
 
 
 @rule(*ops.WRITES)
@@ -138,12 +141,17 @@ def _write(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> Valu
         raise NoRuleError  # Each addition would be rounded on its own.
     ignores_repeats = getattr(op, "ignore_duplicates", False)
     if isinstance(places, Tensor):
-        if op.set_instead_of_inc or ignores_repeats:
-            raise NoRuleError
+        size = math.prod(shape)
+        if ignores_repeats and not op.set_instead_of_inc:
+            change = apply(graph, "add", looked_up(graph, base, places), change)
         arguments = [places.flat(), as_tensor(graph, change).flat()]
-        call = routines.scatter_at(places.size, math.prod(shape))
-        totals = Tensor.of(graph, graph.make(ex.CALL, arguments, math.prod(shape), call), shape)
-        return apply(graph, "add", base, totals)
+        if op.set_instead_of_inc or ignores_repeats:
+            arguments.append(as_tensor(graph, base).flat())
+            return Tensor.of(
+                graph, graph.call(arguments, routines.set_at(places.size, size)), shape
+            )
+        totals = graph.call(arguments, routines.scatter_at(places.size, size))
+        return apply(graph, "add", base, Tensor.of(graph, totals, shape))
 
     def put(old: Indices, new: Indices) -> Indices:
         result = np.broadcast_to(old, shape).flatten()

@@ -1,6 +1,7 @@
 """From a PyTensor graph to expressions, for the shapes and the data that it has now."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -119,6 +120,7 @@ class Lowering:
         _require_doubles(node, values)
         if isinstance(op, Elemwise | Blockwise):
             _require_equal_lengths(node, values)
+        _require_fitting_cores(node, values)
         try:
             if isinstance(op, Scan):
                 return scans.lower(self._graph, node, values, self._regions.body(op), self._inner)
@@ -181,8 +183,24 @@ def _require_equal_lengths(node: Apply, values: Sequence[Value]) -> None:
     pairs = list(zip(node.inputs, values, strict=True))
     for axis in range(batch):
         if len({value.shape[axis] for v, value in pairs if v.type.shape[axis] != 1}) > 1:
-            shapes = ", ".join(str(value.shape) for value in values)
-            raise ValueError(
-                f"The shapes {shapes} do not match in {node.op}. If the data have been changed, "
-                "give all that belong together the same length."
-            )
+            raise _mismatch(node, values)
+
+
+def _require_fitting_cores(node: Apply, values: Sequence[Value]) -> None:
+    """BLAS and LAPACK trust the sizes of their matrices, which an Op's signature ties together."""
+    op = ops.core(node.op)
+    signature = getattr(op, "gufunc_signature", None) if ops.is_builtin(op) else None
+    given = (signature or "").partition("->")[0]
+    lengths = dict[str, int]()
+    for names, value in zip(re.findall(r"\((.*?)\)", given), values, strict=False):
+        for name, n in zip(names.split(",")[::-1], value.shape[::-1], strict=False):
+            if name and lengths.setdefault(name.strip(), n) != n:
+                raise _mismatch(node, values)
+
+
+def _mismatch(node: Apply, values: Sequence[Value]) -> ValueError:
+    shapes = ", ".join(str(value.shape) for value in values)
+    return ValueError(
+        f"The shapes {shapes} do not match in {node.op}. If the data have been changed, "
+        "give all that belong together the same length."
+    )

@@ -28,12 +28,11 @@ from pymc_hug.compiler.frontend.tensors import (
     together,
 )
 from pymc_hug.compiler.graph import ops
-from pymc_hug.compiler.ir import expressions as ex
 from pymc_hug.compiler.ir.expressions import Expressions, Indices, Node
 from pymc_hug.compiler.llvm import routines
 
 
-def _to_last(tensor: Tensor, axes: Sequence[int]) -> Tensor:
+def to_last(tensor: Tensor, axes: Sequence[int]) -> Tensor:
     """The tensor with these `axes` joined in one, which comes after the others."""
     kept = [n for axis, n in enumerate(tensor.shape) if axis not in axes]
     return tensor.moved(lambda p: np.moveaxis(p, axes, range(-len(axes), 0)).reshape(*kept, -1))
@@ -42,7 +41,7 @@ def _to_last(tensor: Tensor, axes: Sequence[int]) -> Tensor:
 def fold(tensor: Tensor, axes: Sequence[int], combine: Callable[[Node, Node], Node]) -> Tensor:
     """Reduce the `axes` by any associative `combine`. A long axis is halved again and again."""
     graph = tensor.graph
-    tensor = _to_last(tensor, axes)
+    tensor = to_last(tensor, axes)
     while (n := tensor.shape[-1]) > MOST_COLUMNS:
         pairs = entrywise(graph, combine, tensor[..., : n // 2], tensor[..., n // 2 : n // 2 * 2])
         tensor = together(
@@ -101,9 +100,7 @@ def cumulative(tensor: Tensor, axis: int, op: str) -> Tensor:
         tensor = together(graph, parts, lambda *places: np.stack(places, -1))
     elif op == "add":
         call = routines.cumsum(tensor.size // n, n)
-        tensor = Tensor.of(
-            graph, graph.make(ex.CALL, [tensor.flat()], tensor.size, call), tensor.shape
-        )
+        tensor = Tensor.of(graph, graph.call([tensor.flat()], call), tensor.shape)
     else:
         for shift in (2**k for k in range((n - 1).bit_length())):  # Hillis and Steele's scan
             later = apply(graph, op, tensor[..., shift:], tensor[..., :-shift])
@@ -120,18 +117,18 @@ def _running_total(op: Op, graph: Expressions, node: Apply, values: list[Value])
     return cumulative(x, batch + op.axis % (x.ndim - batch), op.mode)
 
 
-def _axes(op: Op, node: Apply) -> list[int]:
-    if batch_ndim(node):
-        raise NoRuleError
-    ndim = node.inputs[0].ndim
+def axes_of(op: Op, node: Apply) -> list[int]:
+    """The axes of the first input that an Op reduces."""
+    batch = batch_ndim(node)
+    ndim = node.inputs[0].ndim - batch
     axes = range(ndim) if op.axis is None else np.atleast_1d(op.axis).astype(int)
-    return [int(axis) % ndim for axis in axes]
+    return [batch + int(axis) % ndim for axis in axes]
 
 
 @rule(CAReduce)
 def _reduction(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> Tensor:
     x = first_varying(values)
-    axes = _axes(op, node)
+    axes = axes_of(op, node)
     kind = type(op.scalar_op)
     if kind is ps.Add:
         return total(x, axes)
@@ -151,7 +148,7 @@ def _reduction(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> 
 @rule(*ops.SOFTMAXES)
 def _softmax(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> Tensor:
     """A softmax, its logarithm or its gradient. PyTensor 3 writes all three out itself."""
-    axes = _axes(op, node)
+    axes = axes_of(op, node)
 
     def kept(reduced: Tensor) -> Tensor:
         return reduced.moved(lambda places: np.expand_dims(places, tuple(axes)))

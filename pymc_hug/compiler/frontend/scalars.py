@@ -9,7 +9,8 @@ from functools import reduce
 
 import pytensor.scalar as ps
 
-from pymc_hug.compiler.ir.expressions import Expressions, Node
+from pymc_hug.compiler.frontend.tensors import NoRuleError
+from pymc_hug.compiler.ir.expressions import POLYGAMMAS, Expressions, Node
 
 # From the graph to write to, and a node for each input, to the result.
 Meaning = Callable[..., Node]
@@ -23,7 +24,7 @@ _SAME_NAME: dict[type, str] = {
     **{ps.Log1p: "log1p", ps.Sin: "sin", ps.Cos: "cos", ps.Tan: "tan", ps.Sinh: "sinh"},
     **{ps.Cosh: "cosh", ps.ArcSin: "asin", ps.ArcCos: "acos", ps.ArcTan: "atan"},
     **{ps.ArcTan2: "atan2", ps.ArcSinh: "asinh", ps.ArcCosh: "acosh", ps.ArcTanh: "atanh"},
-    ps.Psi: "psi",
+    **{ps.Psi: "psi", ps.TriGamma: "psi1"},
 }
 
 
@@ -93,7 +94,7 @@ def _clip(graph: Expressions, x: Node, low: Node, high: Node) -> Node:
 
 
 @_meaning_of(ps.Sign)
-def _sign(graph: Expressions, x: Node) -> Node:
+def sign(graph: Expressions, x: Node) -> Node:
     do = graph.apply
     return do("select", do("lt", 0.0, do("abs", x)), do("copysign", 1.0, x), x)
 
@@ -153,6 +154,13 @@ def _log1mexp(graph: Expressions, x: Node) -> Node:
     far = do("log1p", do("neg", do("exp", x)))
     near = do("log", do("neg", do("expm1", x)))
     return do("select", do("lt", x, -math.log(2)), far, near)
+
+
+@_meaning_of(ps.PolyGamma)
+def _polygamma(graph: Expressions, order: Node, x: Node) -> Node:
+    if order.number not in (0, *POLYGAMMAS):
+        raise NoRuleError
+    return graph.apply(f"psi{int(order.number or 0) or ''}", x)
 
 
 @_meaning_of(ps.Tanh)

@@ -3,7 +3,7 @@
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.tensor import basic
+from pytensor.tensor import basic, extra_ops
 from pytensor.tensor.type import TensorType
 
 from pymc_hug.compiler.frontend.rules import first_varying, rule
@@ -16,7 +16,7 @@ from pymc_hug.compiler.frontend.tensors import (
 )
 from pymc_hug.compiler.graph import ops
 from pymc_hug.compiler.graph.interpreter import perform
-from pymc_hug.compiler.ir.expressions import Expressions
+from pymc_hug.compiler.ir.expressions import Expressions, Indices
 
 
 @rule(*ops.UNCHANGED)
@@ -46,6 +46,17 @@ def _rearranged(op: Op, graph: Expressions, node: Apply, values: list[Value]) ->
     twin = node.op.make_node(TensorType("int64", node.inputs[0].type.shape)(), *node.inputs[1:])
     results = perform(twin, [source.places, *data(values[1:])])
     return [Tensor(graph, np.shape(each), source.nodes, np.asarray(each)) for each in results]
+
+
+@rule(ops.BlockDiagonal, extra_ops.FillDiagonal)
+def _assembled(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> Tensor:
+    """Run the Op itself on the places of all its inputs. Place 0 holds a zero."""
+
+    def move(_: Indices, *places: Indices) -> Indices:
+        twins = (TensorType("int64", each.type.shape)() for each in node.inputs)
+        return perform(node.op.make_node(*twins), places)[0].astype(np.int64)
+
+    return together(graph, [0.0, *values], move)
 
 
 @rule(basic.Alloc)

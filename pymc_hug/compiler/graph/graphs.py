@@ -18,14 +18,17 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_hug.compiler.graph import branches, ops
+from pymc_hug.compiler.graph.distances import with_fixed_distances
 from pymc_hug.compiler.graph.internals import (
     inner_graph,
     lower_dims,
     rewrite_for_linking,
     unwrapped,
 )
+from pymc_hug.compiler.graph.masks import without_masks
 from pymc_hug.compiler.graph.rebuilding import rebuilt, with_types_of
 from pymc_hug.compiler.graph.sealing import sealed
+from pymc_hug.compiler.graph.shortcuts import WithGradient, expanded
 
 # What PyTensor raises for an Op that has no gradient.
 NO_GRADIENT = (NotImplementedError, NullTypeGradError)
@@ -56,10 +59,11 @@ def _unwrapped(node: Apply, inputs: Sequence[Variable]) -> list[Variable] | None
     batch = node.op.batch_ndim(node)
     cores = [each.type.clone(shape=each.type.shape[batch:])() for each in inputs]
     inner = unwrapped(node.op.core_op, cores)
-    if inner is None or len(inner) > 1:
+    if inner is None:
         return None
-    (result,) = vectorize_graph(inner, dict(zip(cores, inputs, strict=True)))
-    return [result] if result.type.broadcastable == node.outputs[0].type.broadcastable else None
+    results = vectorize_graph(inner, dict(zip(cores, inputs, strict=True)))
+    pairs = zip(results, node.outputs, strict=True)
+    return results if all(a.type.broadcastable == b.type.broadcastable for a, b in pairs) else None
 
 
 def plain(outputs: Sequence[Variable]) -> list[Variable]:
@@ -73,7 +77,8 @@ def plain(outputs: Sequence[Variable]) -> list[Variable]:
 
 def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
     """Rewrite a copy of `outputs` into forms such as softplus, whose gradients stay finite."""
-    return list(rewrite_pregrad(clone_replace(list(outputs))))
+    outputs = with_fixed_distances(without_masks(outputs))
+    return list(rewrite_pregrad(clone_replace(outputs)))
 
 
 def gradients(scalar: Variable, variables: Sequence[Variable]) -> list[Variable]:
@@ -102,7 +107,8 @@ def _products(seeds: Variable, vector: Variable, variables: Sequence[Variable]) 
 
 def for_linking(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy with the rewrites that keep results finite and accurate. Fusing is left to us."""
-    outputs = clone_replace([pt.as_tensor(o, allow_xtensor_conversion=True) for o in outputs])
+    outputs = [pt.as_tensor(each, allow_xtensor_conversion=True) for each in outputs]
+    outputs = clone_replace(without_masks(expanded(outputs, WithGradient)))
     outputs = sealed(inlined(rewrite_for_linking(sealed(outputs))))
     if any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(outputs)):
         raise RandomGraphError("The graph draws random numbers each time it is evaluated.")

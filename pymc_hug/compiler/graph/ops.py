@@ -2,6 +2,7 @@
 
 from importlib import import_module
 
+import pymc.math
 import pytensor
 import pytensor.scalar as ps
 import pytensor.sparse
@@ -22,10 +23,18 @@ IfElse = import_module(pytensor.ifelse.__module__).IfElse
 Cholesky, CholeskySolve = _solvers.Cholesky, _solvers.CholeskySolve
 Solve, SolveTriangular = _solvers.Solve, _solvers.SolveTriangular
 MatrixInverse = _decompositions.MatrixInverse
+Det, SLogDet = _decompositions.Det, _decompositions.SLogDet
+Eigh, Eigvalsh = _decompositions.Eigh, _solvers.Eigvalsh
+QR, Schur, Expm = _solvers.QR, _solvers.Schur, _solvers.Expm
+BlockDiagonal = _solvers.BlockDiagonal
+TRSYL = import_module(pytensor.tensor.linalg.solve_sylvester.__module__).TRSYL
+# PyTensor 3 and PyMC 6 write these out themselves.
+EIGH_GRADIENTS = (vars(_decompositions)["EighGrad"],) if _OLD else ()
+LOG_DETERMINANTS = (vars(pymc.math)["LogDet"],) if hasattr(pymc.math, "LogDet") else ()
 
 NEED_FINITE_INPUT = (
-    *(_decompositions.Det, _decompositions.SLogDet, _decompositions.Eig, _decompositions.Eigh),
-    *(_decompositions.SVD, _decompositions.MatrixPinv, _solvers.Eigvalsh),
+    *(Det, SLogDet, Eigh, Eigvalsh, Schur),
+    *(_decompositions.Eig, _decompositions.SVD, _decompositions.MatrixPinv),
 )
 READS: tuple[type[Op], ...] = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
 WRITES: tuple[type[Op], ...] = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
@@ -76,7 +85,7 @@ def _is_theirs(kind: type) -> bool:
 
 
 def is_builtin(op: Op) -> bool:
-    """Whether `op` is one of PyTensor's or PyMC's, with no loop or user's function inside."""
+    """Whether `op` is PyTensor's, PyMC's or a `Shortcut`, with no loop or user's code inside."""
     op = core(op)
     holds_more = isinstance(op, HasInnerGraph | FromFunctionOp | DifferentialEquation)
-    return _is_theirs(type(op)) and not holds_more
+    return (_is_theirs(type(op)) and not holds_more) or hasattr(op, "plain_form")

@@ -33,6 +33,8 @@ REDUCTIONS = (SUM, VECMAT, SCATTER)
 # Before the name of an operation, this asks for the C library's function or for true division.
 LITERAL = "literal "
 _APPROXIMATED = {"div", "exp", "expm1", "log", "log1p", "pow", "erf", "erfc", "gammaln", "psi"}
+_APPROXIMATED |= {"gammainc", "gammaincc", "betainc"}
+POLYGAMMAS = (1, 2, 3, 4)  # the derivatives of ψ that are operations, such as "psi1"
 
 
 class SizeError(Exception):
@@ -40,9 +42,10 @@ class SizeError(Exception):
 
 
 class Argument(NamedTuple):
-    """A pointer to the entries of one of a call's `args`."""
+    """A pointer to an entry of one of a call's `args`."""
 
     place: int
+    offset: int = 0
 
 
 class Result(NamedTuple):
@@ -51,16 +54,25 @@ class Result(NamedTuple):
     offset: int
 
 
-class Call(NamedTuple):
+class Step(NamedTuple):
     """A C function of pointers. An array among the `arguments` is passed as it is."""
 
     address: int
     arguments: Sequence[Any]  # each an `Argument`, a `Result` or an array
+
+
+class Call(NamedTuple):
+    """Steps that fill a result, which may end with room for them to work in."""
+
+    steps: Sequence[Step]
+    size: int  # of the result
     cost: float  # about its nanoseconds
-    in_place: bool = False  # The result begins as a copy of the first of the `args`.
     # For one of the `args`, if known: a line for each of its entries, and for each of the result's.
     # An entry of the result then reads only the entries on its own line.
     lines: Callable[[int], tuple[Indices, Indices] | None] = lambda place: None
+    # For a batch: how often the steps run, and how far each of the `args` moves on each time.
+    repeats: int = 1
+    strides: Sequence[int] = ()
 
 
 class Node:
@@ -166,6 +178,9 @@ class Expressions:
         """Make the program raise where this one number is not zero."""
         if (fault := self.apply("select", self.guard, fault, 0.0)).number != 0:
             self.checks.append(self.make(RAISE, [fault], 1))
+
+    def call(self, args: Sequence[Node], call: Call) -> Node:
+        return self.make(CALL, args, call.size * call.repeats, call)
 
     def call_foreign(self, args: Sequence[Node], n: int, function: object) -> Node:
         """A call of a foreign function.

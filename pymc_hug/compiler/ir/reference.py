@@ -1,6 +1,7 @@
 """Expressions evaluated by NumPy, to check a rewritten sum against the plain one."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -8,6 +9,17 @@ from scipy import special
 from pymc_hug.compiler.ir import expressions as ex
 from pymc_hug.compiler.ir.expressions import Node, ancestry
 from pymc_hug.core.arrays import Array
+
+
+def _slope(function: Callable[..., Array], place: int, *arguments: Array) -> Array:
+    """A central difference. Both forms of a sum get the same one, so its error is of no account."""
+    step = 1e-3 * arguments[place]
+    above, below = (
+        function(*arguments[:place], arguments[place] + each, *arguments[place + 1 :])
+        for each in (step, -step)
+    )
+    return (above - below) / (2 * step)
+
 
 # Any other operation has its name in NumPy or in `scipy.special`.
 _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
@@ -24,6 +36,13 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "xor": np.logical_xor,
     "not": np.logical_not,
     "select": np.where,
+    "bitwise_and": lambda a, b: a.astype(int) & b.astype(int),
+    "bitwise_or": lambda a, b: a.astype(int) | b.astype(int),
+    "bitwise_xor": lambda a, b: a.astype(int) ^ b.astype(int),
+    **{f"psi{n}": partial(special.polygamma, n) for n in ex.POLYGAMMAS},
+    "gammainc_da": partial(_slope, special.gammainc, 0),
+    "betainc_da": partial(_slope, special.betainc, 0),
+    "betainc_db": partial(_slope, special.betainc, 1),
     "single": lambda x: x.astype(np.float32),
 }
 

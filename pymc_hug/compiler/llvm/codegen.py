@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,14 @@ from pymc_hug.runtime.pointer import OK, RAISED
 _LONG = 256  # rows, from which a turn takes several registers, so that some work while one waits
 _UNROLLED = 12  # columns of a matrix, whose coefficients or totals can stay in registers
 _CHAINS = 4  # partial sums over more columns than that
+
+
+def _bitwise(name: str, *operands: Value) -> Value:
+    # A branch that is not taken may hold anything, which `freeze` makes harmless.
+    a, b = (each.cast("fptosi", "i64") for each in operands)
+    bits = a.emitter.emit("i64", a.width, f"{name} {a}, {b.name}")
+    return a.emitter.emit("i64", a.width, f"freeze {bits}").cast("sitofp", "double")
+
 
 _OPERATORS: dict[str, Callable[..., Value]] = {
     "add": Value.__add__,
@@ -38,6 +47,7 @@ _OPERATORS: dict[str, Callable[..., Value]] = {
     "xor": operator.xor,
     "not": Value.__invert__,
     "select": Value.select,
+    **{f"bitwise_{name}": partial(_bitwise, name) for name in ("and", "or", "xor")},
 }
 INTRINSICS = ("sqrt", "floor", "ceil", "trunc", "rint", "round", "copysign")
 
@@ -238,15 +248,17 @@ class Phase:
             ):
                 emitter.give(emitter.constant(RAISED, "i32"))
             return
-        if call.in_place:
-            emitter.copy(result, sources[0], node.args[0].n)
-        pointers = []
-        for index, each in enumerate(call.arguments):
-            if isinstance(each, Argument):
-                pointers.append(sources[each.place])
-            elif isinstance(each, Result):
-                pointers.append(result.at(each.offset))
-            else:
-                key = (node, index) if each.size == 1 or node.op == ex.SCATTER else id(each)
-                pointers.append(self._constants.at(self._memory.shared(key, each.view)))
-        emitter.call(call.address, "void", 1, pointers)
+        with emitter.loop(0, call.repeats) as loop:
+            if call.repeats > 1:
+                result = result.at(loop.index * call.size)
+                sources = [a.at(loop.index * n) for a, n in zip(sources, call.strides, strict=True)]
+
+            def pointer(argument: Argument | Result | NDArray) -> Value:
+                if isinstance(argument, Argument):
+                    return sources[argument.place].at(argument.offset)
+                if isinstance(argument, Result):
+                    return result.at(argument.offset)
+                return self._constants.at(self._memory.whole(argument))
+
+            for step in call.steps:
+                emitter.call(step.address, "void", 1, list(map(pointer, step.arguments)))

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TypeAlias
 
 _SUFFIXES = {"double": "f64", "i64": "i64", "i32": "i32", "i1": "i1"}
@@ -205,9 +205,10 @@ class Emitter:
             return Value(self, element, 1, "")
         return self.emit(element, width, text)
 
-    def copy(self, target: Value, source: Value, count: int) -> None:
+    def copy(self, target: Value, source: Value, count: Value | int) -> None:
         pointers = [each.cast("bitcast", "i8*") for each in (target, source)]
-        sizes = [self.constant(8 * count, "i64"), self.constant(0, "i1")]
+        size = 8 * count if isinstance(count, Value) else self.constant(8 * count, "i64")
+        sizes = [size, self.constant(0, "i1")]
         self.call("llvm.memcpy.p0i8.p0i8.i64", "void", 1, pointers + sizes)
 
     def _open(self, label: str) -> None:
@@ -241,11 +242,42 @@ class Emitter:
         index, *values = (self.emit(each.element, each.width, "") for each in firsts)
         yield (loop := Loop(index, values))
         following = index + step
-        for i, (old, new) in enumerate(zip(firsts, [following, *loop.carried], strict=True)):
-            sources = f"[{old.name}, %{before}], [{new.name}, %{self.block}]"
-            self.lines[place + i] += f"phi {old.type} {sources}"
+        self._join(place, before, firsts, [following, *loop.carried])
         self.line(f"br {following < stop}, label %{label}, label %{label}.end")
         self._open(f"{label}.end")
+
+    @contextmanager
+    def during(
+        self, test: Callable[..., Value], carried: Sequence[Value], start: Operand = 0
+    ) -> Iterator[Loop]:
+        """The body runs for as long as `test` holds of the index and the carried values."""
+        first = start if isinstance(start, Value) else self.constant(start, "i64")
+        before = self.block
+        label = f"b{len(self.lines)}"
+        self.line(f"br label %{label}")
+        self._open(label)
+        place = len(self.lines)
+        firsts = [first, *carried]
+        index, *values = (self.emit(each.element, each.width, "") for each in firsts)
+        self.line(f"br {test(index, *values)}, label %{label}.body, label %{label}.end")
+        self._open(f"{label}.body")
+        yield (loop := Loop(index, list(values)))
+        self._join(place, before, firsts, [index + 1, *loop.carried])
+        self.line(f"br label %{label}")
+        self._open(f"{label}.end")
+        loop.carried = values
+
+    def span(
+        self, start: Operand, stop: Operand, carried: Sequence[Value] = ()
+    ) -> AbstractContextManager[Loop]:
+        """A loop whose body may never run."""
+        return self.during(lambda index, *_: index < stop, carried, start)
+
+    def _join(self, place: int, before: str, firsts: list[Value], nexts: list[Value]) -> None:
+        """Write the phis of a loop, whose lines were left open from `place` on."""
+        for i, (old, new) in enumerate(zip(firsts, nexts, strict=True)):
+            sources = f"[{old.name}, %{before}], [{new.name}, %{self.block}]"
+            self.lines[place + i] += f"phi {old.type} {sources}"
 
     def give(self, value: Value) -> None:
         self.line(f"ret {value}")

@@ -31,6 +31,7 @@ class Memory:
         self._offsets: dict[Hashable, int] = {}
         self._shared: dict[Hashable, int] = {}
         self._arrays: list[tuple[int, NDArray]] = []
+        self._kept: list[NDArray] = []
         self.initial: list[tuple[int, NDArray]] = []  # constants in the workspace
         self._size = self._shared_size = 0
 
@@ -61,6 +62,11 @@ class Memory:
             self._arrays.append((self._shared_size, array))
             self._shared_size += rounded_up(array.size, 8 * LINE) // 8
         return self._shared[key]
+
+    def whole(self, array: NDArray) -> int:
+        """The offset of a constant that a routine reads as it is."""
+        self._kept.append(array)  # so that its id stays its own
+        return self.shared(array.tobytes() if array.size == 1 else id(array), array.view)
 
     def constants(self) -> NDArray[np.float64]:
         block = aligned(self._shared_size + WIDEST)

@@ -1,26 +1,52 @@
-"""Loops that are not fused, and SciPy's BLAS and LAPACK, as calls. Matrices are in C order."""
+"""Loops that are not fused with the rest of a program, as calls."""
+
+from collections.abc import Callable
+from functools import cache, wraps
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cython_blas, cython_lapack
 
 from pymc_hug.compiler import costs
-from pymc_hug.compiler.ir.expressions import Argument, Call, Indices, Result
+from pymc_hug.compiler.ir.expressions import Argument, Call, Indices, Result, Step
 from pymc_hug.compiler.llvm.emitter import Emitter, Value, type_of
-from pymc_hug.compiler.math.library import exported, once
+from pymc_hug.compiler.llvm.machine_code import lanes
+from pymc_hug.compiler.math.library import once
 
-Matrix = Argument | NDArray
+Pointer = Argument | Result | NDArray
 _UNROLLED = 4  # partial sums, to hide the latency of an addition
-_DOUBLES = ("double*", 1)
-_INTEGERS = ("i32*", 1)
+_KINDS = {"d": ("double*", 1), "i": ("i32*", 1)}
 
 
-def _integers(*values: int) -> list[NDArray]:
-    return [np.array([value], np.int32) for value in values]
+def step(address: int, *arguments: Pointer | int | float | str) -> Step:
+    """Numbers and letters are passed as Fortran takes them, by reference."""
+
+    def by_reference(value: Pointer | int | float | str) -> Pointer:
+        if isinstance(value, str):
+            return np.array([ord(value)], np.uint8)
+        if isinstance(value, int | float):
+            return np.array([value], np.int32 if isinstance(value, int) else np.float64)
+        return value
+
+    return Step(address, list(map(by_reference, arguments)))
 
 
-def _letters(text: str) -> list[NDArray]:
-    return [np.array([ord(letter)], np.uint8) for letter in text]
+def routine(kinds: str) -> Callable[[Callable[..., None]], Callable[..., Step]]:
+    """Turn a function that emits a routine into one that makes a `Step` of it.
+
+    `kinds` has a letter for each argument: d points to doubles, i to integers, and n is a count.
+    """
+
+    def decorate(body: Callable[..., None]) -> Callable[..., Step]:
+        def write() -> Emitter:
+            emitter = Emitter("f", "i32", [_KINDS.get(kind, _KINDS["i"]) for kind in kinds])
+            pairs = zip(kinds, emitter.arguments, strict=True)
+            body(emitter, *(_count(each) if kind == "n" else each for kind, each in pairs))
+            emitter.give(emitter.constant(0, "i32"))
+            return emitter
+
+        return wraps(body)(lambda *arguments: step(once(body, write), *arguments))
+
+    return decorate
 
 
 def _count(pointer: Value, offset: Value | int = 0) -> Value:
@@ -28,7 +54,7 @@ def _count(pointer: Value, offset: Value | int = 0) -> Value:
 
 
 def _write_nothing() -> Emitter:
-    emitter = Emitter("f", "i32", [_DOUBLES] * 3)
+    emitter = Emitter("f", "i32", [_KINDS["d"]] * 3)
     emitter.give(emitter.constant(0, "i32"))
     return emitter
 
@@ -39,7 +65,7 @@ def nothing() -> int:
 
 
 def _write_gather(width: int) -> Emitter:
-    emitter = Emitter("f", type_of("double", width), [_DOUBLES, _INTEGERS])
+    emitter = Emitter("f", type_of("double", width), [_KINDS["d"], _KINDS["i"]])
     source, places = emitter.arguments
     result = emitter.constant(0.0, width=width)
     for lane in range(width):
@@ -57,30 +83,40 @@ def gather(source: Value, places: Value, width: int) -> Value:
     return source.emitter.call(address, "double", width, [source, places])
 
 
-def _write_scatter(checked: bool) -> Emitter:
-    places = _DOUBLES if checked else _INTEGERS
-    emitter = Emitter("f", "i32", [_INTEGERS, _INTEGERS, places, _DOUBLES, _DOUBLES])
-    n, size, places, values, totals = emitter.arguments  # type: ignore[assignment]
-    with emitter.loop(0, size := _count(size)) as loop:
-        totals.at(loop.index).store(emitter.constant(0.0))
-    with emitter.loop(0, _count(n)) as loop:
-        place = places.at(loop.index).load()  # type: ignore[attr-defined]
-        place = inside(place, size.cast("sitofp", "double")) if checked else place
-        total = totals.at(place.cast("sext", "i64"))
-        total.store(total.load() + values.at(loop.index).load())
-    emitter.give(emitter.constant(0, "i32"))
-    return emitter
-
-
 def inside(place: Value, size: Value | float) -> Value:
     """An index that is safe to use, whatever `place` is."""
     return ((place >= 0.0) & (place < size)).select(place, 0.0).cast("fptosi", "i32")
 
 
-def _write_segments() -> Emitter:
-    emitter = Emitter("f", "i32", [_INTEGERS, _INTEGERS, _INTEGERS, _DOUBLES, _DOUBLES])
-    size, starts, places, values, totals = emitter.arguments
-    with emitter.loop(0, _count(size)) as outer:
+def _safe(places: Value, index: Value, size: Value) -> Value:
+    return inside(places.at(index).load(), size.cast("sitofp", "double")).cast("sext", "i64")
+
+
+@routine("ndd")
+def copy(emitter: Emitter, n: Value, source: Value, target: Value) -> None:
+    emitter.copy(target, source, n)
+
+
+def _clear(emitter: Emitter, n: Value, target: Value) -> None:
+    with emitter.loop(0, n) as loop:
+        target.at(loop.index).store(emitter.constant(0.0))
+
+
+@routine("nnidd")
+def _add_at(
+    emitter: Emitter, n: Value, size: Value, places: Value, values: Value, totals: Value
+) -> None:
+    _clear(emitter, size, totals)
+    with emitter.loop(0, n) as loop:
+        total = totals.at(_count(places, loop.index))
+        total.store(total.load() + values.at(loop.index).load())
+
+
+@routine("niidd")
+def _add_segments(
+    emitter: Emitter, size: Value, starts: Value, places: Value, values: Value, totals: Value
+) -> None:
+    with emitter.loop(0, size) as outer:
         bounds = _count(starts, outer.index), _count(starts, outer.index + 1)
         with emitter.loop(*bounds, _UNROLLED, [emitter.constant(0.0)] * _UNROLLED) as loop:
             loop.carried = [
@@ -89,8 +125,6 @@ def _write_segments() -> Emitter:
             ]
         a, b, c, d = loop.carried
         totals.at(outer.index).store((a + b) + (c + d))
-    emitter.give(emitter.constant(0, "i32"))
-    return emitter
 
 
 def scatter(places: Indices, size: int) -> Call:
@@ -98,97 +132,101 @@ def scatter(places: Indices, size: int) -> Call:
     n = places.size
     counts = np.bincount(places, minlength=size)
     cost = costs.SCATTER * n
+    ends = (Argument(0), Result(0))
     # Adding to one total again and again waits for memory each time, so runs are summed apart.
     if n < _UNROLLED * size or _UNROLLED * np.count_nonzero(np.diff(places) == 0) < n:
-        address = once("scatter", lambda: _write_scatter(False))
-        return Call(
-            address, (*_integers(n, size), places.astype(np.int32), Argument(0), Result(0)), cost
-        )
+        return Call([_add_at(n, size, places.astype(np.int32), *ends)], size, cost)
     starts = np.cumsum([0, *(-(-np.maximum(counts, 1) // _UNROLLED) * _UNROLLED)])
     order = np.argsort(places, kind="stable")
     padded = np.full(starts[-1], -1, np.int32)
     padded[np.arange(n) + np.repeat(starts[:-1] - (np.cumsum(counts) - counts), counts)] = order
-    arguments = (*_integers(size), starts.astype(np.int32), padded, Argument(0), Result(0))
-    return Call(once("segments", _write_segments), arguments, cost)
+    return Call([_add_segments(size, starts.astype(np.int32), padded, *ends)], size, cost)
+
+
+@routine("nnddd")
+def _add_where(
+    emitter: Emitter, n: Value, size: Value, places: Value, values: Value, totals: Value
+) -> None:
+    _clear(emitter, size, totals)
+    with emitter.loop(0, n) as loop:
+        total = totals.at(_safe(places, loop.index, size))
+        total.store(total.load() + values.at(loop.index).load())
 
 
 def scatter_at(n: int, size: int) -> Call:
     """Totals of `Argument(1)`, at the places in `Argument(0)`."""
-    address = once("scatter at", lambda: _write_scatter(True))
-    arguments = (*_integers(n, size), Argument(0), Argument(1), Result(0))
-    return Call(address, arguments, costs.SCATTER * n)
+    return Call([_add_where(n, size, Argument(0), Argument(1), Result(0))], size, costs.SCATTER * n)
 
 
-def _write_cumsum() -> Emitter:
-    emitter = Emitter("f", "i32", [_INTEGERS, _INTEGERS, _DOUBLES])
-    rows, length, values = emitter.arguments
-    with emitter.loop(0, _count(rows)) as outer:
-        first = outer.index * (n := _count(length))
+@routine("nnddd")
+def _set_where(
+    emitter: Emitter, n: Value, size: Value, places: Value, values: Value, target: Value
+) -> None:
+    with emitter.loop(0, n) as loop:
+        target.at(_safe(places, loop.index, size)).store(values.at(loop.index).load())
+
+
+def set_at(n: int, size: int) -> Call:
+    """`Argument(2)`, with the entries of `Argument(1)` at the places in `Argument(0)`."""
+    write = _set_where(n, size, Argument(0), Argument(1), Result(0))
+    return Call([copy(size, Argument(2), Result(0)), write], size, costs.SCATTER * (n + size))
+
+
+@routine("nndd")
+def _accumulate(emitter: Emitter, rows: Value, n: Value, values: Value, totals: Value) -> None:
+    with emitter.loop(0, rows) as outer:
+        first = outer.index * n
         with emitter.loop(first, first + n, 1, [emitter.constant(0.0)]) as loop:
-            loop.carried = [loop.carried[0] + (entry := values.at(loop.index)).load()]
-            entry.store(loop.carried[0])
-    emitter.give(emitter.constant(0, "i32"))
-    return emitter
+            loop.carried = [loop.carried[0] + values.at(loop.index).load()]
+            totals.at(loop.index).store(loop.carried[0])
 
 
 def cumsum(rows: int, length: int) -> Call:
-    arguments = (*_integers(rows, length), Result(0))
-    return Call(once("cumsum", _write_cumsum), arguments, costs.SCATTER * rows * length, True)
+    size = rows * length
+    return Call([_accumulate(rows, length, Argument(0), Result(0))], size, costs.SCATTER * size)
 
 
-def product(a: Matrix, b: Matrix, shape: tuple[int, int, int], flipped: tuple[bool, bool]) -> Call:
-    """A (n by k) times B (k by m), each of which may be stored `flipped`, as its transpose."""
-    n, k, m = shape
-    one = np.ones(1)
-    zero = np.zeros(1)
-    cost = costs.CALL + costs.PRODUCT * n * k * (m + 2)
-    if n == 1 < m:
-        return product(b, a, (m, k, 1), (not flipped[1], False))
-    if m == 1:
-        rows, columns, unit = _integers(*((n, k) if flipped[0] else (k, n)), 1)
-        arguments = (*_letters("TN"[flipped[0]]), rows, columns, one, a, rows, b, unit, zero)
-        return Call(exported(cython_blas, "dgemv"), (*arguments, Result(0), unit), cost)
-    # Fortran sees each matrix transposed, and so computes BᵀAᵀ.
-    lead_a, lead_b = _integers(n if flipped[0] else k, k if flipped[1] else m)
-    head = (*_letters("NT"[flipped[1]] + "NT"[flipped[0]]), *_integers(m, n, k), one)
-    tail = (b, lead_b, a, lead_a, zero, Result(0), *_integers(m))
-
-    def lines(place: int) -> tuple[Indices, Indices] | None:
-        is_a, is_b = (isinstance(each, Argument) and each.place == place for each in (a, b))
-        if is_a == is_b:
-            return None
-        own = np.indices((n, k) if is_a else (k, m))[int(is_b)]
-        return (own.T if flipped[is_b] else own).ravel(), np.indices((n, m))[int(is_b)].ravel()
-
-    return Call(exported(cython_blas, "dgemm"), (*head, *tail), cost, lines=lines)
+@routine("nnddd")
+def _slide(emitter: Emitter, k: Value, m: Value, short: Value, long: Value, out: Value) -> None:
+    width = lanes()
+    with emitter.loop(0, m, width) as outer:
+        with emitter.loop(0, k, 1, [emitter.constant(0.0, width=width)]) as loop:
+            weight = short.at(loop.index).load().splat(width)
+            window = long.at(outer.index + loop.index).load(width)
+            loop.carried = [window.times_plus(weight, loop.carried[0])]
+        out.at(outer.index).store(loop.carried[0])
 
 
-def cholesky(n: int) -> Call:
-    """The lower factor in place, and then an entry that is not zero if there is none."""
-    arguments = (*_letters("U"), *_integers(n), Result(0), *_integers(n), Result(n * n))
-    return Call(
-        exported(cython_lapack, "dpotrf"), arguments, costs.CALL + costs.PRODUCT * n**3, True
+@cache
+def correlation(k: int, m: int) -> Call:
+    """The m inner products of `Argument(0)` with a window of k entries of `Argument(1)`."""
+    steps = [_slide(k, m, Argument(0), Argument(1), Result(0))]
+    return Call(steps, m + lanes(), costs.CALL + costs.PRODUCT * k * (m + lanes()))
+
+
+def _write_comparison() -> Emitter:
+    """For `qsort`, of pairs of a key and its place. As in NumPy, NaN comes last."""
+    emitter = Emitter("f", "i32", [_KINDS["d"]] * 2)
+    (a, i), (b, j) = ((each.load(), each.at(1).load()) for each in emitter.arguments)
+    less = (a < b) | (b.differs(b) & a.equals(a))
+    more = (b < a) | (a.differs(a) & b.equals(b))
+    emitter.give((less | (~more & (i < j))).select(emitter.constant(-1, "i32"), 1))
+    return emitter
+
+
+@routine("ndd")
+def _sort(emitter: Emitter, n: Value, keys: Value, pairs: Value) -> None:
+    with emitter.loop(0, n) as loop:
+        pairs.at(2 * loop.index).store(keys.at(loop.index).load())
+        pairs.at(2 * loop.index + 1).store(loop.index.cast("sitofp", "double"))
+    bytes_each = n.like(16)
+    emitter.call(
+        "qsort", "void", 1, [pairs, n, bytes_each, n.like(once("order", _write_comparison))]
     )
 
 
-def solve_triangular(a: Matrix, n: int, m: int, lower: bool, flipped: bool, unit: bool) -> Call:
-    """A⁻¹B in place, for B of n by m."""
-    letters = _letters("R" + "LU"[lower != flipped] + "NT"[flipped] + "NU"[unit])
-    arguments = (*letters, *_integers(m, n), np.ones(1), a, *_integers(n), Result(0), *_integers(m))
-    cost = costs.CALL + costs.PRODUCT * n * n * (m + 2)
-
-    def lines(place: int) -> tuple[Indices, Indices] | None:
-        return None if place else (columns := np.arange(n * m) % m, columns)
-
-    return Call(exported(cython_blas, "dtrsm"), arguments, cost, True, lines)
-
-
-def solve(n: int, m: int) -> Call:
-    """A call that turns [Bᵀ, Aᵀ] into (A⁻¹B)ᵀ in place.
-
-    These are followed by n entries for the pivots, and then by LAPACK's status.
-    """
-    size, count = _integers(n, m)
-    arguments = (size, count, Result(n * m), size, Result(n * (m + n)), Result(0), size)
-    cost = costs.CALL + costs.PRODUCT * n * n * (n + 2 * m)
-    return Call(exported(cython_lapack, "dgesv"), (*arguments, Result(n * (m + n + 1))), cost, True)
+@cache
+def sort(n: int) -> Call:
+    """Each entry of `Argument(0)` in order, followed by the place that it came from."""
+    cost = costs.CALL + costs.COMPARISON * n * n.bit_length()
+    return Call([_sort(n, Argument(0), Result(0))], 2 * n, cost)

@@ -4,15 +4,15 @@ import ctypes
 import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from types import ModuleType
 
 from scipy.special import cython_special
 
-from pymc_hug.compiler.ir.expressions import LITERAL
+from pymc_hug.compiler.ir.expressions import LITERAL, POLYGAMMAS
 from pymc_hug.compiler.llvm.emitter import Emitter, Value, module, type_of
 from pymc_hug.compiler.llvm.machine_code import Code, lanes
-from pymc_hug.compiler.math import elementary, special
+from pymc_hug.compiler.math import elementary, incomplete, special
 
 _VECTOR: dict[str, Callable[..., Value]] = {
     **{name: getattr(elementary, name) for name in ("exp", "expm1", "log", "log1p")},
@@ -20,6 +20,12 @@ _VECTOR: dict[str, Callable[..., Value]] = {
     **{"pow": elementary.power, "gammaln": special.lgamma, "psi": special.digamma},
 }
 _POSITIVE_ONLY = ("pow", "gammaln", "psi")  # Other arguments are rare, and go lane by lane.
+_INCOMPLETE = {
+    **dict.fromkeys(["gammainc", "gammaincc", "gammainc_da"], incomplete.gamma),
+    **dict.fromkeys(["betainc", "betainc_da", "betainc_db"], incomplete.beta),
+}
+_POLYGAMMAS = {f"psi{n}": n for n in POLYGAMMAS}
+_OURS_ALONE = {"gammainc_da", "betainc_da", "betainc_db", *_POLYGAMMAS}
 # The C library has these, and for one number they are quicker than ours. SciPy has the rest.
 _IN_C = {
     *("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tan", "asin", "acos", "atan"),
@@ -80,6 +86,8 @@ def _on_numbers(name: str, arguments: Sequence[Value]) -> Value:
 
 def _lane_by_lane(name: str, arguments: Sequence[Value]) -> Value:
     first = arguments[0]
+    if first.width == 1:
+        return _on_numbers(name, arguments)
     with first.emitter.loop(0, first.width, 1, [first]) as loop:
         result = _on_numbers(name, [each.lane(loop.index) for each in arguments])
         text = f"insertelement {loop.carried[0]}, {result}, {loop.index}"
@@ -90,14 +98,23 @@ def _lane_by_lane(name: str, arguments: Sequence[Value]) -> Value:
 def _write(name: str, width: int, n_arguments: int) -> Emitter:
     emitter = Emitter("f", type_of("double", width), [("double", width)] * n_arguments)
     arguments = emitter.arguments
-    if name not in _VECTOR:
-        emitter.give(_lane_by_lane(name, arguments))
+    x = arguments[0]
+    otherwise = partial(_lane_by_lane, name, arguments)
+    if name in _INCOMPLETE:
+        result, usual = _INCOMPLETE[name](name, apply, *arguments)
+        if name in _OURS_ALONE:
+            otherwise = partial(incomplete.difference, name, _lane_by_lane, *arguments)
+    elif n := _POLYGAMMAS.get(name):
+        result, usual = special.polygamma(n, x), ~(x < 0.0)
+        otherwise = partial(special.reflected_polygamma, n, x, lambda y: apply("tan", [y]))
+    elif name in _POSITIVE_ONLY:
+        result = _VECTOR[name](*arguments)
+        usual = (x > 0.0) & (x < math.inf) & (abs(arguments[-1]) < math.inf)
+    else:
+        emitter.give(_VECTOR[name](*arguments) if name in _VECTOR else otherwise())
         return emitter
-    result = _VECTOR[name](*arguments)
-    if name in _POSITIVE_ONLY:
-        usual = (arguments[0] > 0.0) & (arguments[0] < math.inf) & (abs(arguments[-1]) < math.inf)
-        with emitter.when((~usual).any()):
-            emitter.give(usual.select(result, _lane_by_lane(name, arguments)))
+    with emitter.when((~usual).any()):
+        emitter.give(usual.select(result, otherwise()))
     emitter.give(result)
     return emitter
 
@@ -105,7 +122,7 @@ def _write(name: str, width: int, n_arguments: int) -> Emitter:
 def apply(name: str, arguments: Sequence[Value]) -> Value:
     """Emit a call of the function that has this name in C or in `scipy.special`."""
     width = arguments[0].width
-    if width == 1:
+    if width == 1 and name not in _OURS_ALONE:
         return _on_numbers(name, arguments)
     address = once((name, width), lambda: _write(name, width, len(arguments)))
     return arguments[0].emitter.call(address, "double", width, arguments)

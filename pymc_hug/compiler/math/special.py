@@ -1,6 +1,9 @@
 """The error function and the gamma function's relatives, on vectors."""
 
 import math
+from collections.abc import Callable
+
+import numpy as np
 
 from pymc_hug.compiler.llvm.emitter import Value
 from pymc_hug.compiler.math import coefficients
@@ -72,3 +75,29 @@ def digamma(x: Value) -> Value:
     small = offset.times_plus(polynomial(y - 1.5, coefficients.DIGAMMA) / y, ratio)
     series = polynomial(ratio * ratio, [b / (2 * n) for n, b in enumerate(_BERNOULLI, 1)])
     return large.select(log(x) - ratio * ratio.times_plus(series, 0.5), small)
+
+
+def polygamma(n: int, x: Value) -> Value:
+    """The nth derivative of ψ, for positive x: its recurrence, and then its asymptotic series."""
+
+    def power(base: Value, exponent: int) -> Value:
+        return base if exponent == 1 else base * power(base, exponent - 1)
+
+    shift = _ASYMPTOTIC + 2 * n
+    inverse = 1.0 / (x + shift)
+    terms = [b * math.perm(2 * k + n - 1, n - 1) for k, b in enumerate(_BERNOULLI, 1)]
+    series = inverse.times_plus(polynomial(inverse * inverse, terms), math.factorial(n) / 2)
+    total = power(inverse, n) * inverse.times_plus(series, math.factorial(n - 1))
+    for k in reversed(range(shift)):
+        total = power(1.0 / (x + k), n + 1).times_plus(math.factorial(n), total)
+    return total if n % 2 else -total
+
+
+def reflected_polygamma(n: int, x: Value, tan: Callable[[Value], Value]) -> Value:
+    """The same for a negative x. Each derivative of a cotangent is a polynomial in it."""
+    derivative = np.polynomial.Polynomial([0, 1])
+    for _ in range(n):
+        derivative = derivative.deriv() * [-1, 0, -1]
+    cotangent = 1.0 / tan(math.pi * (x - x.intrinsic("rint")))
+    poles = math.pi ** (n + 1) * polynomial(cotangent, derivative.coef.tolist())
+    return (-1) ** n * polygamma(n, 1.0 - x) - poles

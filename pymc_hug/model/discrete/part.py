@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_hug.compiler.function import Function, Values
 from pymc_hug.compiler.graph import graphs, internals
+from pymc_hug.compiler.graph.shortening import shortened
 from pymc_hug.compiler.llvm.program import Instance
 from pymc_hug.core.arrays import Indices
 from pymc_hug.model.discrete.latents import Latents
@@ -68,6 +69,7 @@ class DiscretePart:
         with internals.LOCK:
             if not self._unsummed:
                 lp = self._lp if self._auxiliary is None else self._lp - 0.5 * self._auxiliary**2
+                (lp,) = shortened([lp], continuous)
                 outputs = [lp, *graphs.gradients(lp, continuous)]
                 given = [*discrete, *self._others]
                 self._unsummed = Function(continuous, outputs, given, self._check_bounds)
