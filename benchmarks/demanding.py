@@ -62,7 +62,7 @@ def gp_kronecker(rows=30, columns=20):
 
 
 def _predictor(design, group):
-    effect = pm.Normal("effect", 0, pm.HalfNormal("tau"), shape=group.max() + 1)
+    effect = pm.Normal("effect", 0, pm.HalfNormal("tau"), shape=len(set(group)))
     return pm.Normal("a", 0, 3) + design @ pm.Normal("b", shape=design.shape[1]) + effect[group]
 
 
@@ -192,6 +192,23 @@ def hmm(n=1000):
         y, moves, mu, sigma = _regimes(n)
         z = pm.Categorical("z", [0.5, 0.5], shape=n)
         pm.Potential("chain", pt.log(moves[z[:-1], z[1:]]))
+        pm.Normal("y", mu[z], sigma[z], observed=y)
+    return model
+
+
+def hmm_scan(n=1000):
+    """The same, as a distribution that draws each state from the last in a scan."""
+
+    def path(first, moves, size):
+        def advance(rng, last, moves):
+            return pm.Categorical.dist(moves[last], rng=rng).owner.outputs
+
+        start = [pytensor.shared(np.random.default_rng()), first]
+        return pytensor.scan(advance, None, start, moves, n, return_updates=False)[1]
+
+    with pm.Model() as model:
+        y, moves, mu, sigma = _regimes(n)
+        z = pm.CustomDist("z", pm.Categorical("first", [0.5, 0.5]), moves, dist=path, dtype="int64")
         pm.Normal("y", mu[z], sigma[z], observed=y)
     return model
 

@@ -10,6 +10,7 @@ ARITHMETIC = 0.06
 PRODUCT = 0.12
 SCATTER = 1.0
 COMPARISON = 8.0
+MARKOV = 20.0
 ALONE = 8.0
 IN_A_LOOP = {
     **dict.fromkeys(["gather", "lookup", "div", "sqrt"], 0.7),

@@ -1,6 +1,6 @@
 """A PyTensor graph that the kernels can call, linked again whenever its data or shapes change."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +71,8 @@ class Function:
         A second entry point, which reuses what the first has computed.
     density
         Given if the outputs are a log-density and its gradient.
+    announce
+        Called with the names of any Ops that have no rule, before they are first compiled.
     """
 
     def __init__(
@@ -82,6 +84,7 @@ class Function:
         compile_kwargs: Mapping[str, object] | None = None,
         second: SecondEntry | None = None,
         density: LogDensityOutputs | None = None,
+        announce: Callable[[list[str]], None] | None = None,
     ) -> None:
         self._variables = list(variables)
         self._others = list(others)
@@ -89,6 +92,7 @@ class Function:
         self._check_bounds = check_bounds
         self._weights = second and second.weights
         self._density = density
+        self._announce = announce
         self._example = second.example if second else None
         n = len(outputs)
         every = [*outputs, *((second.f, *second.row) if second else ())]
@@ -160,12 +164,17 @@ class Function:
             if self._options.get("mode"):
                 raise WholeGraphError
             linked = self._program(point, whole=False)
-        except WholeGraphError:
+        except WholeGraphError as error:
+            self._tell(error.args)
             linked = self._program(point, whole=True)
         if not self._warned:
             warn_of_python(linked.foreign)
         self._warned = True
         return linked
+
+    def _tell(self, labels: Sequence[str]) -> None:
+        if labels and self._announce and not self._warned:
+            self._announce(list(labels))
 
     def _program(self, point: Values, whole: bool) -> Linked:
         graph = Expressions()
@@ -214,7 +223,8 @@ class Function:
         )
         foreign = [n.data.function for n in nodes if hasattr(n.data, "function")]
         if len(foreign) > _MOST_REGIONS:
-            raise WholeGraphError
+            raise WholeGraphError(*(each.label for each in foreign))
+        self._tell([] if whole else [each.label for each in foreign])
         program = Program(graph, x, outputs, entry, self._density)
         return Linked(
             program, [value.shape for value in values], foreign, whole, [v.size for v in row]

@@ -79,9 +79,6 @@ class Sampler:
             _log.info(f"{name} takes these discrete variables: {listed}")
         if not self.density.has_gradient:
             _log.info(f"{name} found no gradient, so it samples by values of the log-density alone")
-        if parts := ", ".join(dict.fromkeys(self.density.foreign)):
-            where = "Numba" if target.is_native else "Numba or Python"
-            _log.info(f"{name} leaves these parts of the model to {where}: {parts}")
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_outputs": {}}

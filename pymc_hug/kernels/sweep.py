@@ -2,7 +2,7 @@
 
 The entries of one colour share no term of the log-density. So one evaluation of a variable's
 terms serves them all, and each is accepted or refused on its own terms alone. A value
-outside an entry's bounds is refused without being evaluated.
+outside an entry's bounds is refused without being evaluated. A Markov chain is drawn whole instead.
 
 A sweep stands in for the model's function in one call. It is thus given x in the model's
 coordinates, and then calls that function, whatever bijector lies between it and the kernel.
@@ -30,12 +30,15 @@ SAMPLING, TUNING, REPAIRING = range(3)
 # REACH is how many times longer than usual a step may be, while a start is being repaired.
 FUNCTION, MODEL, MODE, REACH, N_ROWS, SIZE, STATE, NEXT_DOUBLE, GENERATOR, HEADER = range(10)
 HANDLE, EARLY, LATE, INPUT, FIRST, COUNT, N_TERMS, LOWER, UPPER, WIDTH, IS_GIBBS, RUN = range(12)
-ENTRIES, RUNS, CURRENT, TRIED, ROOM, ROW = range(12, 18)
+ENTRIES, RUNS, CURRENT, TRIED, ROOM, CHAIN, ROW = range(12, 19)
 N_BUFFERS = 5  # vectors to work in, each with a number for every entry
 # A colouring of entries, or of runs along the last axis, has the number of colours, where each
 # begins among the members, the members, and where each member's terms begin in a list of them.
 # After those come members that are in every term, each a colour of its own and with no list.
 N_COLOURS, BOUNDS, MEMBERS, STARTS, TERMS, N_LISTED = range(6)
+# A Markov chain has the forward algorithm and its three arguments, the entries in their order, and
+# the step that each term belongs to.
+FORWARD, WEIGHTS, FILTERED, LENGTH, ORDER, TERM_STEPS = range(6)
 
 STEPS = 3  # of Metropolis in a sweep, which take an entry about halfway to independence
 _ACCEPTANCE = 0.4
@@ -257,6 +260,88 @@ def _exchange(given: Indices, row: Indices, first: int, last: int) -> bool:
     return failed
 
 
+@part
+def _weigh(given: Indices, row: Indices, even: int, odd: int) -> None:
+    """Fill in a chain's weights for two values, which its entries take in turn."""
+    chain = at(row[CHAIN], np.int64)
+    k = row[WIDTH]
+    order, steps = at(chain[ORDER], np.int64), at(chain[TERM_STEPS], np.int64)
+    weights = at(chain[WEIGHTS], np.float64)
+    lower = at(row[LOWER], np.float64)
+    z = _state(given, row, 0)
+    for t in range(row[COUNT]):
+        i = order[t]
+        before, now = (even, odd) if t & 1 else (odd, even)
+        allowed = _is_allowed(row, i, lower[i] + now)
+        z[i] = lower[i] + now if allowed else lower[i]
+        weights[(t * k + before) * k + now] = 0.0 if allowed else -np.inf
+    _evaluate(given, row, TRIED)
+    terms = at(row[TRIED], np.float64)
+    for index in range(row[N_TERMS]):
+        t = steps[index]
+        if t >= 0:
+            place = (t * k + even) * k + odd if t & 1 else (t * k + odd) * k + even
+            impossible = terms[index] == -np.inf or weights[place] == -np.inf
+            weights[place] = -np.inf if impossible else weights[place] + terms[index]
+
+
+@part
+def _draw_chain(given: Indices, row: Indices) -> bool:
+    """Forward filtering and backward sampling. Says whether the weights allowed it.
+
+    That does not depend on the variable's own values, so any other move may take its place.
+    """
+    chain = at(row[CHAIN], np.int64)
+    k = row[WIDTH]
+    z = _state(given, row, 0)
+    old = _buffer(row, 0)
+    for i in range(row[COUNT]):
+        old[i] = z[i]
+    for pair in range(k * k):
+        _weigh(given, row, pair // k, pair % k)
+    filtered = at(chain[FILTERED], np.float64)
+    jump(chain[FORWARD], at(chain[WEIGHTS], np.float64), filtered, at(chain[LENGTH], np.int32))
+    if not abs(filtered[0]) < np.inf:
+        for i in range(row[COUNT]):
+            z[i] = old[i]
+        return False
+    order, lower = at(chain[ORDER], np.int64), at(row[LOWER], np.float64)
+    now = 0
+    for t in range(row[COUNT], 0, -1):
+        left = _uniform(given)
+        before = 0
+        for j in range(k):
+            chance = filtered[1 + (t * k + j) * k + now]
+            before = j if chance > 0.0 and left >= 0.0 else before
+            left -= chance
+        now = before
+        z[order[t - 1]] = lower[order[t - 1]] + now
+    return True
+
+
+@part
+def _update(given: Indices, row: Indices) -> bool:
+    """Move a variable's entries, colour by colour. Says whether an evaluation failed."""
+    failed = False
+    _evaluate(given, row, CURRENT)
+    for which in (ENTRIES, RUNS):
+        colouring = at(row[which], np.int64)
+        bounds = at(colouring[BOUNDS], np.int64)
+        single = which == ENTRIES
+        colours = at(row[ENTRIES], np.int64)[N_COLOURS]
+        pairs = colours if colours < row[RUN] else row[RUN]
+        for _ in range(pairs if not single else 1 if row[IS_GIBBS] else STEPS):
+            for colour in range(colouring[N_COLOURS]):
+                first, last = bounds[colour], bounds[colour + 1]
+                if not single:
+                    failed |= _exchange(given, row, first, last)
+                elif row[IS_GIBBS]:
+                    failed |= _gibbs(given, row, first, last)
+                else:
+                    failed |= _metropolis(given, row, first, last)
+    return failed
+
+
 @pointer_function
 def sweep(x: Array, out: Array, handle: Handle) -> int:
     given = at(handle[SWEEP], np.int64)
@@ -266,22 +351,8 @@ def sweep(x: Array, out: Array, handle: Handle) -> int:
         # What depends on x alone is evaluated once.
         if jump(row[EARLY], x, _buffer(row, 0), at(row[HANDLE], np.int64)) != OK:
             continue
-        _evaluate(given, row, CURRENT)
-        for which in (ENTRIES, RUNS):
-            colouring = at(row[which], np.int64)
-            bounds = at(colouring[BOUNDS], np.int64)
-            single = which == ENTRIES
-            colours = at(row[ENTRIES], np.int64)[N_COLOURS]
-            pairs = colours if colours < row[RUN] else row[RUN]
-            for _ in range(pairs if not single else 1 if row[IS_GIBBS] else STEPS):
-                for colour in range(colouring[N_COLOURS]):
-                    first, last = bounds[colour], bounds[colour + 1]
-                    if not single:
-                        failed |= _exchange(given, row, first, last)
-                    elif row[IS_GIBBS]:
-                        failed |= _gibbs(given, row, first, last)
-                    else:
-                        failed |= _metropolis(given, row, first, last)
+        if not (row[CHAIN] and _draw_chain(given, row)):
+            failed |= _update(given, row)
         z = _state(given, row, 0)
         read = at(row[INPUT], np.float64)
         for i in range(row[COUNT] if row[INPUT] else 0):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_hug.compiler.llvm import markov
 from pymc_hug.compiler.llvm.program import Instance
 from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.state import VALUES, Position
@@ -62,6 +63,14 @@ class Colouring(NamedTuple):
 NO_COLOURING = Colouring(np.zeros(1, np.int64), *np.zeros((3, 1), np.int64))
 
 
+class Chain(NamedTuple):
+    """An `order` of the entries, in which a term has at most one of them and the one before it."""
+
+    order: Indices
+    steps: Indices  # for each term, the place in that order of its later entry, or -1
+    is_pair: Mask  # for each term
+
+
 class Plan(NamedTuple):
     """How one variable moves. It has `lower.size` entries, from the `first` of all variables'."""
 
@@ -75,6 +84,7 @@ class Plan(NamedTuple):
     run: int  # the length of the last axis, along which entries are exchanged
     runs: Colouring
     is_shared: Mask  # for each term, whether it has several discrete entries
+    chain: Chain | None = None
 
     @property
     def piece(self) -> slice:
@@ -92,6 +102,8 @@ class Plan(NamedTuple):
 
     @property
     def evaluations(self) -> int:
+        if self.chain:
+            return self.width**2
         each = self.width - 1 if self.is_gibbs else sweep.STEPS
         colours = self.entries.n_colours
         return 1 + each * colours + min(self.run, colours) * self.runs.n_colours
@@ -149,8 +161,18 @@ class Sweeper:
             [
                 *(*functions, 0 if read is None else address(read), *sizes),
                 *(*bounds, plan.width, plan.is_gibbs, plan.run, entries, runs, *buffers),
+                self._chain(plan),
             ]
         )
+
+    def _chain(self, plan: Plan) -> int:
+        if not plan.chain:
+            return 0
+        n = plan.lower.size
+        call = markov.forward(n, plan.width)
+        arguments = (np.zeros(n * plan.width**2), np.zeros(call.size), np.array([n], np.int32))
+        arrays = map(self._address, (*arguments, plan.chain.order, plan.chain.steps))
+        return self._address(np.array([call.steps[0].address, *arrays]))
 
     def attach(self, handle: Handle) -> None:
         handle[pointer.SWEEP] = self._descriptor.ctypes.data

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -27,6 +28,7 @@ from pymc_hug.model.hierarchy.reader import Reader
 from pymc_hug.model.initial import Point
 from pymc_hug.model.layout import Layout
 from pymc_hug.model.priors import Priors
+from pymc_hug.model.slow_parts import announce
 from pymc_hug.model.target import ModelTarget
 from pymc_hug.model.terms import Terms, hold, log_density, terms_of
 
@@ -179,7 +181,9 @@ class Density:
                 SecondEntry(rest.outputs[n], weights[0], rest.outputs[n + 1 :]) if joined else None
             )
             given = (rest.outputs[:n], [*swept, *rest.inputs], checked, compile_kwargs, late)
-            self._function = Function(variables, *given, LogDensityOutputs(difference))
+            self._function = Function(
+                variables, *given, LogDensityOutputs(difference), partial(announce, model)
+            )
             self._background = rest
         except graphs.RandomGraphError:
             raise ValueError(_RANDOM) from None

@@ -17,6 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 __all__ = [
     "BlockedStep",
+    "CustomSymbolicDistRV",
     "StepMethodState",
     "get_random_generator",
     "get_value_vars_from_user_vars",
@@ -26,8 +27,11 @@ __all__ = [
 def claimant(rv: Variable) -> type | None:
     """The step that has registered with PyMC for this kind of variable alone.
 
-    PyMC's own steps for discrete variables do not count.
+    PyMC's own steps for discrete variables do not count, and nor does that for a Markov chain. Any
+    other step may know something that its variable's log-density does not say, as BART's does.
     """
+    if is_markov_chain(rv):
+        return None
     ordinary = pm.Normal.dist()
     for method in pm.step_methods.STEP_METHODS:
         (own,), (any_other,) = (method._competence([each], [True]) for each in (rv, ordinary))
@@ -35,6 +39,12 @@ def claimant(rv: Variable) -> type | None:
         if counts and own == Competence.IDEAL != any_other:
             return method
     return None
+
+
+def is_markov_chain(rv: Variable) -> bool:
+    """Whether it is pymc-extras' `DiscreteMarkovChain`, whose first input has its transitions."""
+    kind = type(rv.owner.op)
+    return kind.__name__ == "DiscreteMarkovChainRV" and kind.__module__.startswith("pymc_extras.")
 
 
 def location_and_scale(rv: Variable) -> tuple[str, Variable, Variable] | None:

@@ -12,11 +12,14 @@ from pytensor.graph.basic import Variable
 
 from pymc_hug.compiler.function import Function
 from pymc_hug.compiler.graph import graphs
+from pymc_hug.compiler.graph.distances import with_fixed_distances
+from pymc_hug.compiler.graph.gaussians import with_closed_forms
 from pymc_hug.compiler.graph.internals import LOCK
 from pymc_hug.compiler.graph.interpreter import Interpreter
 from pymc_hug.compiler.llvm.program import Instance
 from pymc_hug.core.arrays import Array
 from pymc_hug.model.initial import Point
+from pymc_hug.model.slow_parts import announce
 
 _PAIRED = ("int64", "uint64", "complex64", "complex128")  # One float64 cannot hold these.
 _WORD = 2**32
@@ -37,7 +40,11 @@ class Outputs:
         outputs = [pt.zeros(()), *map(_encoded, tensors)]
         self._outputs = outputs
         self._interpreters: list[Interpreter] = []
-        self._function = Function(variables, outputs, (), model.check_bounds) if tensors else None
+        self._function = None
+        if tensors:
+            quicker = with_closed_forms(with_fixed_distances(outputs), variables)
+            told = partial(announce, model)
+            self._function = Function(variables, quicker, (), model.check_bounds, announce=told)
 
     def reader(self, point: Point) -> "OutputReader":
         """A reader for one thread, for the present data and the shapes in `point`."""

@@ -76,7 +76,9 @@ class Lowering:
     def _record(self, node: Apply) -> None:
         try:
             results = self._lower(node)
-        except (WholeGraphError, SizeError):
+        except WholeGraphError:
+            raise WholeGraphError(ops.name(node.op)) from None
+        except SizeError:
             raise
         except Exception as error:  # It may be in a branch that is not taken.
             self._errors.update(dict.fromkeys(node.outputs, error))

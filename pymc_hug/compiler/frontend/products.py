@@ -28,11 +28,13 @@ from pymc_hug.compiler.frontend.tensors import (
     together,
 )
 from pymc_hug.compiler.graph import ops
+from pymc_hug.compiler.ir.compression import MOST_FACTORISED
 from pymc_hug.compiler.ir.expressions import Argument, Expressions, Node, is_range
 from pymc_hug.compiler.llvm import lapack
 
 WRITTEN_OUT = 4  # A matrix of up to so many rows is written out entry by entry.
 _WIDEST = 2048  # columns of a matrix of data, of which a turn of a loop must stay in the cache
+_MOST_FILLED = 20_000_000  # entries of a sparse matrix, for it to be held as a dense one
 _FEW_PRODUCTS = 256  # For so few products, calling BLAS takes longer than multiplying.
 
 
@@ -70,7 +72,11 @@ def matmul(graph: Expressions, a: Value, b: Value) -> Value:
             matmul(graph, b.T if sparse.issparse(b) else transposed(b), transposed(a))
         )
     if sparse.issparse(a):
-        return _sparse_product(graph, sparse.coo_array(a), b)
+        # A narrow design may be reduced to a few rows. If it is not, `compress` drops its zeros.
+        is_narrow = 1 < min(a.shape) <= MOST_FACTORISED and math.prod(a.shape) <= _MOST_FILLED
+        if not (is_narrow and b.shape[1] <= MOST_COLUMNS and a.nnz):
+            return _sparse_product(graph, sparse.coo_array(a), b)
+        return _with_data(graph, a.toarray(), b)
     n, k = a.shape[-2:]
     m = b.shape[-1]
     long_data = not isinstance(a, Tensor) and is_one_matrix(a) and max(n, k) > MOST_COLUMNS

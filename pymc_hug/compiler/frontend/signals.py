@@ -1,4 +1,4 @@
-"""Convolutions, and the splines of `pm.Interpolated`."""
+"""Convolutions, the passes over a Markov chain, and the splines of `pm.Interpolated`."""
 
 from functools import partial
 
@@ -13,8 +13,9 @@ from pymc_hug.compiler.frontend.indexing import looked_up
 from pymc_hug.compiler.frontend.ordering import searched
 from pymc_hug.compiler.frontend.rules import rule
 from pymc_hug.compiler.frontend.tensors import NoRuleError, Tensor, Value, apply, together
+from pymc_hug.compiler.graph.paths import BackwardPass, ForwardPass
 from pymc_hug.compiler.ir.expressions import Expressions
-from pymc_hug.compiler.llvm import routines
+from pymc_hug.compiler.llvm import markov, routines
 
 
 @rule(Convolve1d)
@@ -30,6 +31,19 @@ def _convolve(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> T
     m = long.shape[-1] - k + 1
     results = batched(graph, routines.correlation(k, m), [short[..., ::-1], long], [1, 1])
     return piece(results, 0, (m,))
+
+
+@rule(ForwardPass)
+def _forward_pass(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> list[Value]:
+    n, k, _ = values[0].shape
+    results = batched(graph, markov.forward(n, k), values, [3])
+    return [results[0], piece(results, 1, (n + 1, k, k))]
+
+
+@rule(BackwardPass)
+def _backward_pass(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> Tensor:
+    n, k, _ = shape = node.outputs[0].type.shape
+    return piece(batched(graph, markov.marginals(n, k), values, [3]), 0, shape)
 
 
 @rule(SplineWrapper)

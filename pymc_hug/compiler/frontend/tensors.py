@@ -29,7 +29,7 @@ class NoRuleError(Exception):
 
 
 class WholeGraphError(Exception):
-    """A fixed number of doubles cannot stand for some value that varies."""
+    """A fixed number of doubles cannot stand for some value. Its `args` name the Ops at fault."""
 
 
 def split(array: NDArray) -> list[NDArray]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
@@ -63,6 +64,9 @@ class WithGradient(Shortcut):
 
     def plain_form(self, *inputs: Variable) -> list[Variable]:
         return [inputs[0]]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.copy(inputs[0])
 
     def infer_shape(self, *arguments: Any) -> Any:
         return arguments[-1][:1]

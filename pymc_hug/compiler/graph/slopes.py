@@ -79,7 +79,8 @@ def _upper_gamma(value: Variable, a: Variable, x: Variable, cotangent: Variable)
 def _beta(
     _: Variable, a: Variable, b: Variable, x: Variable, cotangent: Variable
 ) -> list[Variable]:
-    density = pt.exp((a - 1) * pt.log(x) + (b - 1) * pt.log1p(-x) - pt.betaln(a, b))
+    log_beta = pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(a + b)
+    density = pt.exp((a - 1) * pt.log(x) + (b - 1) * pt.log1p(-x) - log_beta)
     slopes = [ShapeSlope("betainc_da")(a, b, x), ShapeSlope("betainc_db")(a, b, x), density]
     return _summed_to([a, b, x], [cotangent * slope for slope in slopes])
 

@@ -28,7 +28,7 @@ _SHRINKAGE = 2  # Rows must shrink by this factor to repay their weights,
 _TABLE_SHRINKAGE = 4  # and by this one to repay a gather.
 _NOT_BY_ROW = (ex.LOOKUP, *ex.REDUCTIONS)
 _SAMPLE = 4096  # rows, which show at once that a column of data has no repeats
-_MOST_COLUMNS = 400  # The most columns to factorise. Each row costs their square.
+MOST_FACTORISED = 400  # The most columns to factorise. Each row costs their square.
 _MOST_IN_GROUPS = 12  # The same, where the rows are in groups.
 _MOST_MAGNIFICATION = 1e4  # of a rounding error, by a product of columns that hardly overlap
 _AGREEMENT = 1e-9  # between a short sum and the plain one, as a share of its terms' sizes
@@ -41,16 +41,26 @@ def compress(graph: Expressions, outputs: Sequence[Node]) -> list[Node]:
     for rows in _loops(nodes):
         if (plan := rows.plan(graph.literal_sums)) and _agrees(graph, rows.ends, plan):
             plans |= dict.fromkeys(rows.ends, plan)
+
+    def shortened(node: Node, made: Node, new: dict[Node, Node]) -> Node:
+        return plans[node].rebuilt(graph, node, new) if node in plans else made
+
+    short = _replaced(graph, outputs, shortened)
+    return _replaced(graph, short, lambda _, made, new: _thinned(graph, _tabulated(graph, made)))
+
+
+def _replaced(
+    graph: Expressions, outputs: Sequence[Node], change: Callable[[Node, Node, dict], Node]
+) -> list[Node]:
+    """`change` gets each node, its copy with new arguments, and what has become of earlier ones."""
     new = dict[Node, Node]()
-    for node in nodes:
-        if node in plans:
-            # Totals that are all equal may have become one entry, and their readers expect all.
-            new[node] = graph.spread(plans[node].rebuilt(graph, node, new), node.n)
-        else:
-            args = [new[each] for each in node.args]
-            same = all(a is b for a, b in zip(args, node.args, strict=True))
-            new[node] = node if same else graph.make(node.op, args, node.n, node.data)
-    return _tabulated(graph, [new[output] for output in outputs])
+    for node in ancestry(outputs):
+        args = [new[each] for each in node.args]
+        same = all(a is b for a, b in zip(args, node.args, strict=True))
+        made = node if same else graph.make(node.op, args, node.n, node.data)
+        # Entries that are all equal may have become one, and their readers expect all.
+        new[node] = graph.spread(change(node, made, new), node.n)
+    return [new[output] for output in outputs]
 
 
 def _agrees(graph: Expressions, ends: Sequence[Node], plan: "_Rows | Merged") -> bool:
@@ -73,33 +83,41 @@ def _agrees(graph: Expressions, ends: Sequence[Node], plan: "_Rows | Merged") ->
     return True
 
 
-def _tabulated(graph: Expressions, outputs: Sequence[Node]) -> list[Node]:
+def _tabulated(graph: Expressions, node: Node) -> Node:
     """A dear function of a few distinct values, such as counts, is computed once for each."""
-    new = dict[Node, Node]()
-    for node in ancestry(outputs):
-        args = [new[each] for each in node.args]
-        same = all(a is b for a, b in zip(args, node.args, strict=True))
-        new[node] = made = node if same else graph.make(node.op, args, node.n, node.data)
-        if node.n < _LEAST_ROWS or costs.IN_A_LOOP.get(node.op, 0) < costs.IN_A_LOOP["exp"]:
-            continue
-        body = sorted(_body(made), key=hash)
-        leaves = [each for each in body if not each.lane_args or each.op in _NOT_BY_ROW]
-        if any(leaf.op not in (ex.CONSTANT, ex.GATHER) for leaf in leaves):
-            continue
-        classes = _classes([leaf.data for leaf in leaves], node.n, _TABLE_SHRINKAGE)
-        if classes is not None:
-            first = np.unique(classes, return_index=True)[1]
-            short = dict[Node, Node]()
-            for each in body:
-                if each.op == ex.CONSTANT:
-                    short[each] = graph.constant(each.data[first])
-                elif each.op == ex.GATHER:
-                    short[each] = graph.gather(each.args, each.data[first])
-                else:
-                    short[each] = graph.apply(each.op, *(short.get(a, a) for a in each.args))
-            if short[made].n > 1:
-                new[node] = graph.make(ex.GATHER, [short[made]], node.n, classes)
-    return [new[output] for output in outputs]
+    if node.n < _LEAST_ROWS or costs.IN_A_LOOP.get(node.op, 0) < costs.IN_A_LOOP["exp"]:
+        return node
+    body = sorted(_body(node), key=hash)
+    leaves = [each for each in body if not each.lane_args or each.op in _NOT_BY_ROW]
+    if any(leaf.op not in (ex.CONSTANT, ex.GATHER) for leaf in leaves):
+        return node
+    classes = _classes([leaf.data for leaf in leaves], node.n, _TABLE_SHRINKAGE)
+    if classes is None:
+        return node
+    first = np.unique(classes, return_index=True)[1]
+    short = dict[Node, Node]()
+    for each in body:
+        if each.op == ex.CONSTANT:
+            short[each] = graph.constant(each.data[first])
+        elif each.op == ex.GATHER:
+            short[each] = graph.gather(each.args, each.data[first])
+        else:
+            short[each] = graph.apply(each.op, *(short.get(a, a) for a in each.args))
+    return graph.make(ex.GATHER, [short[node]], node.n, classes) if short[node].n > 1 else node
+
+
+def _thinned(graph: Expressions, node: Node) -> Node:
+    """A product with a matrix that is nearly all zeros skips them. Exact for finite factors."""
+    if node.op not in (ex.MATVEC, ex.VECMAT):
+        return node
+    sparse_cost = np.count_nonzero(node.data) * (costs.SCATTER + costs.IN_A_LOOP["gather"])
+    if not 0 < sparse_cost < costs.PRODUCT * node.data.size - costs.CALL:
+        return node
+    rows, columns = node.data.nonzero()
+    sources, targets = (columns, rows) if node.op == ex.MATVEC else (rows, columns)
+    entries = graph.constant(node.data[rows, columns])
+    terms = graph.apply("mul", entries, graph.gather(node.args, sources))
+    return graph.scatter(terms, targets, node.n)
 
 
 def _body(column: Node) -> set[Node]:
@@ -201,7 +219,7 @@ class _Rows:
         widths = [1, *(array.size // self._n for array in self._data)]
         count = int(groups.max()) + 1
         width = sum(widths)
-        if width > (_MOST_COLUMNS if count == 1 else _MOST_IN_GROUPS):
+        if width > (MOST_FACTORISED if count == 1 else _MOST_IN_GROUPS):
             return False
         if _SHRINKAGE * count * width > self._n or not (degrees := self._quadratic()):
             return False

@@ -181,6 +181,15 @@ class Emitter:
         """0, 1, 2 and so on, in the lanes."""
         return Value(self, "i32", width, f"<{', '.join(f'i32 {i}' for i in range(width))}>")
 
+    def vector(self, numbers: Sequence[Value]) -> Value:
+        """The doubles, side by side."""
+        result = self.constant(0.0, width=len(numbers))
+        for lane, number in enumerate(numbers):
+            result = self.emit(
+                "double", result.width, f"insertelement {result}, {number}, i32 {lane}"
+            )
+        return result
+
     def call(
         self,
         function: str | int | Value,

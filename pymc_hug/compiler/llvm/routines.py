@@ -67,11 +67,7 @@ def nothing() -> int:
 def _write_gather(width: int) -> Emitter:
     emitter = Emitter("f", type_of("double", width), [_KINDS["d"], _KINDS["i"]])
     source, places = emitter.arguments
-    result = emitter.constant(0.0, width=width)
-    for lane in range(width):
-        entry = source.at(_count(places, lane)).load()
-        result = emitter.emit("double", width, f"insertelement {result}, {entry}, i32 {lane}")
-    emitter.give(result)
+    emitter.give(emitter.vector([source.at(_count(places, i)).load() for i in range(width)]))
     return emitter
 
 

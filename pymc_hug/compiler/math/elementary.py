@@ -56,7 +56,12 @@ def expm1(x: Value) -> Value:
     return (abs(x) < 2.0**-54).select(x, 2.0 * excess.times_plus(half, half - 0.5))
 
 
-def _split(x: Value) -> tuple[Value, Value]:
+def power_of_two(k: Value) -> Value:
+    """2ᵏ, for a whole k at which that is a normal number."""
+    return ((k + (_ROUNDER + _BIAS)).bits() << _MANTISSA).bits()
+
+
+def split(x: Value) -> tuple[Value, Value]:
     """The e and f for which a positive x is 2ᵉ (1 + f), with 1 + f between √½ and √2."""
     tiny = x < 2.0**-1022
     bits = tiny.select(x * 2.0**54, x).bits() + ((_BIAS << _MANTISSA) - _ROOT_HALF)
@@ -71,7 +76,7 @@ def _odd_series(square: Value, first: int) -> Value:
 
 
 def log(x: Value, correction: Operand = 0.0) -> Value:
-    e, f = _split(x)
+    e, f = split(x)
     s = f / (2.0 + f)
     # Since 2s = f - s f, the largest term is exact.
     small = s * (f - s * s * _odd_series(s * s, 3)) - e.times_plus(_LOG_2[1], correction)
@@ -100,7 +105,7 @@ def power(x: Value, y: Value) -> Value:
 
     The exponent can magnify any error in log x 700 times.
     """
-    e, f = _split(x)
+    e, f = split(x)
     below, below_low = _exact_sum(f.like(2.0), f)
     s = f / below
     s_low = ((-s).intrinsic("fma", below, f) - s * below_low) / below

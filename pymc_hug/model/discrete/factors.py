@@ -18,6 +18,7 @@ from pymc_hug.compiler.graph.indices import indexed_axes
 from pymc_hug.compiler.graph.internals import lower_dims
 from pymc_hug.compiler.graph.interpreter import evaluate
 from pymc_hug.compiler.graph.rebuilding import rebuilt, with_types_of
+from pymc_hug.model.discrete.unrolling import without_loops
 
 
 class Factors:
@@ -47,7 +48,7 @@ class Factors:
         term = pt.as_tensor(term, allow_xtensor_conversion=True)
         if any(hasattr(each.type, "dims") for each in ancestors([term])):
             term = lower_dims(term)
-        (term,) = graphs.inlined([term])
+        term = without_loops(graphs.inlined([term])[0], discrete, check_bounds)
         self._varying = graphs.varying([term], discrete)
         self.summands: list[Variable] = []
         self.conditions: list[Variable] = []

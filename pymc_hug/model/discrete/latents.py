@@ -16,16 +16,21 @@ from pymc_hug.compiler.graph import graphs
 from pymc_hug.compiler.ir.sparsity import Dependence, dependences
 from pymc_hug.core import costs
 from pymc_hug.kernels.sweeper import NO_COLOURING, Colouring, Plan
+from pymc_hug.model.discrete.chains import chain_of
 from pymc_hug.model.discrete.factors import Factors, alarm, wall
-from pymc_hug.model.discrete.summing import Owned, in_place_of, summed_out
+from pymc_hug.model.discrete.summing import Owned, chain_summed_out, in_place_of, summed_out
 from pymc_hug.model.discrete.supports import Support, support
+from pymc_hug.model.internals import is_markov_chain
 
 SUMMED = "summed out"
 GIBBS = "Gibbs"
 METROPOLIS = "Metropolis"
+BACKWARD = "backward sampling"
 _MOST_SUMMED = 8  # The most values to sum out. Each is a copy of the terms.
 _FEW_VALUES = 12  # Gibbs updates are used for up to so many values,
 _CHEAP_SWEEP = 3e5  # or while a sweep takes no more nanoseconds than this.
+_MOST_STATES = 32  # of a Markov chain that is drawn whole. It costs their square,
+_MOST_WEIGHTS = 10_000_000  # and keeps so many numbers for all its steps.
 _FEW_COLOURS = 4  # With more, entries are so tied together that they also move in pairs.
 
 
@@ -38,7 +43,11 @@ class Conditional(NamedTuple):
     cost: float  # of a sweep, in nanoseconds
     support: Support
     terms: list[Variable]  # those of the model that it is in
-    owned: list[Owned] | None  # their factors, if no entry of one has two of the variable's
+    owned: list[Owned] | None  # their factors, if the variable can be summed out of them
+
+
+def _route(plan: Plan) -> str:
+    return BACKWARD if plan.chain else GIBBS if plan.is_gibbs else METROPOLIS
 
 
 class Latents:
@@ -84,7 +93,7 @@ class Latents:
     @property
     def routes(self) -> dict[str, str]:
         return {
-            plan.name: SUMMED if index < self.n_summed else GIBBS if plan.is_gibbs else METROPOLIS
+            plan.name: SUMMED if index < self.n_summed else _route(plan)
             for index, plan in enumerate(each.plan for each in self.conditionals)
         }
 
@@ -95,7 +104,11 @@ class Latents:
             assert each.owned
             terms = {key: term for key, term in terms.items() if term not in each.terms}
             shape = self._point[each.value].shape
-            terms[each.value] = summed_out(each.value, shape, each.support, each.owned)
+            given = (each.value, shape, each.support, each.owned)
+            chain = each.plan.chain
+            terms[each.value] = (
+                chain_summed_out(*given, chain.order) if chain else summed_out(*given)
+            )
         return terms
 
     def _conditional(self, value: Variable) -> Conditional:
@@ -121,9 +134,11 @@ class Latents:
         plan, owners = self._plan(value, patterns, bounds, linked.program.row_cost)
         owned = None
         if owners is not None and not whole:
-            by_factor = np.split(owners, np.cumsum(linked.row_sizes))
+            is_pair = plan.chain.is_pair if plan.chain else np.zeros(owners.size, bool)
+            pieces = (np.split(each, np.cumsum(linked.row_sizes)) for each in (owners, is_pair))
+            found_parts = zip(factors, *pieces, strict=False)
             owned = [
-                Owned(t, each) for t, each in zip(factors, by_factor, strict=False) if each.size
+                Owned(t, each, bool(pairs.any())) for t, each, pairs in found_parts if each.size
             ]
         each = linked.program.row_cost + costs.SWEEP * sum(linked.row_sizes)
         cost = linked.program.cost + plan.evaluations * each
@@ -148,7 +163,7 @@ class Latents:
         bounds: Support,
         cost: float,
     ) -> tuple[Plan, np.ndarray | None]:
-        """The plan for one variable's sweep, and the entry that each term has, if none has two."""
+        """The plan for one variable's sweep, and each term's owner if it can be summed out."""
         shape = self._point[value].shape
         (total,) = self._z.type.shape
         own = slice(self._starts[value], self._starts[value] + self._point[value].size)
@@ -167,7 +182,7 @@ class Latents:
         runs = NO_COLOURING
         run = (1, *shape)[-1]
         rv = self._model.values_to_rvs[value]
-        joint = getattr(rv.owner.op, "ndim_supp", 0) > 0
+        joint = getattr(rv.owner.op, "ndim_supp", 0) > 0 and not is_markov_chain(rv)
         wide = np.bincount(by_entry.indices).max(initial=0) + common.sum() >= min(run, _FEW_COLOURS)
         if run > 1 and (joint or wide):
             members = sparse.kron(sparse.eye_array(common.size // run), np.ones((1, run)))
@@ -181,6 +196,9 @@ class Latents:
             *(width > 0 and not joint and (width <= _FEW_VALUES or cheap), entries, run, runs),
             counts > 1,
         )
+        fits = 1 < width <= _MOST_STATES and width**2 * common.size <= _MOST_WEIGHTS
+        if fits and (chain := chain_of(patterns, own)):
+            return plan._replace(is_gibbs=True, chain=chain), chain.steps
         if entries.n_colours > 1:
             return plan, None
         owners = np.full(counts.size, -1 + common.any())
