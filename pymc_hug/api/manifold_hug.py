@@ -51,6 +51,8 @@ class ManifoldHug(HugStep):
         As for `HugHop`, but fitted to the spread of the draws alone.
     max_evals : int
         The most Jacobian evaluations in one draw.
+    surrogate : optional
+        Not used. It is accepted so that the settings of a `HugHop` can be passed whole.
 
     Examples
     --------
@@ -84,6 +86,7 @@ class ManifoldHug(HugStep):
         delayed_rejection: bool | None = None,
         init: str = "auto",
         max_evals: int = 4095,
+        surrogate: object = None,
         model: Model | None = None,
         rng: RandomGenerator = None,
         initial_point: Point | None = None,

@@ -1,24 +1,17 @@
 """A model's initial points, and which of their values the user chose."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
 
 import numpy as np
-import pytensor
 from pymc import Model
 from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per_chain
 from pymc.util import get_untransformed_name, is_transformed_name
 from pytensor.graph.basic import Variable
 
-from pymc_hug.compiler.graph.internals import LOCK
+from pymc_hug.compiler.graph.internals import LOCK, without_c
 
 Point = dict[str, np.ndarray]
 Initvals = Mapping | Sequence[Mapping | None] | None
-
-
-def _without_c() -> AbstractContextManager[None]:
-    """PyMC runs these graphs in Python, but would wait many seconds for C for a loop in one."""
-    return pytensor.config.change_flags(cxx="")
 
 
 class InitialPoints:
@@ -35,7 +28,7 @@ class InitialPoints:
         strategies = list(self._model.rvs_to_initial_values.values())
         with LOCK:
             if not self._function or list(map(id, strategies)) != list(map(id, self._strategies)):
-                with _without_c():
+                with without_c():
                     self._function = make_initial_point_fn(model=self._model)
                 self._strategies = strategies
             return self._function(seed)
@@ -43,7 +36,7 @@ class InitialPoints:
     def for_chains(self, initvals: Initvals, seeds: Sequence[int]) -> list[Point]:
         if initvals is None:
             return list(map(self.default, seeds))
-        with LOCK, _without_c():
+        with LOCK, without_c():
             functions = make_initial_point_fns_per_chain(
                 model=self._model,
                 overrides=initvals,  # type: ignore[arg-type]

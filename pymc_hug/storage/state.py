@@ -41,6 +41,7 @@ class State(NamedTuple):
     probed: Sequence[str] = ()
     probes: Array | None = None
     unfinished: Unfinished | None = None
+    version: int = FORMAT  # of the format that it was read from
 
     @property
     def is_thin(self) -> bool:
@@ -93,7 +94,9 @@ class State(NamedTuple):
             )
         model = json.loads(attrs["model"])
         variables = [(name, size) for name, size in model["variables"]]
-        found = State(list(filter(None, snapshots)), variables, model["fingerprint"])
+        found = State(
+            list(filter(None, snapshots)), variables, model["fingerprint"], version=version
+        )
         if "probes" in arrays and "probed" in model:
             values = arrays["probes"].reshape(len(snapshots), -1, 1 + len(model["probed"]))
             found = found._replace(probed=model["probed"], probes=values)
@@ -102,9 +105,24 @@ class State(NamedTuple):
             found = found._replace(unfinished=Unfinished(arrays["warm_up"], source))
         return found
 
+    def _is_rerouted(self, target: ModelTarget) -> bool:
+        """Whether more may be summed out than was then, which changes ℓ but not the posterior.
+
+        The joint log-density at the last draws still shows whether the model is the same.
+        """
+        if self.version > 3 or not target.sweeper or target.sweeper.swept.all():
+            return False
+        twin = target.twin()
+        assert twin.sweeper
+        first = self.snapshots[0]
+        twin.sweeper.load(first.position)
+        bound = twin.bind(bijector=first.frozen.bijector)
+        with twin.guard():
+            return not first.position.agrees_with(bound.evaluate(first.position.x))
+
     def require_same_values(self, target: ModelTarget, reader: OutputReader, refusal: str) -> None:
         """Compare the model's values around the chains with those that were stored."""
-        if self.probes is None:
+        if self.probes is None or self._is_rerouted(target):
             return
         names = [name for name in self.probed if name in reader.dtypes]
         then = self.probes[
@@ -124,12 +142,15 @@ class State(NamedTuple):
         if sizes != self.variables:
             raise ValueError(f"{refusal}: its variables were {self.variables}, and are {sizes}.")
         contexts = [each.context(target.twin()) for each in self.snapshots]
+        is_rerouted = self._is_rerouted(target)
         for context, (frozen, _, position, *_) in zip(contexts, self.snapshots, strict=True):
             bound = context.target.bind(bijector=frozen.bijector)
             seeds = frozen.projection.seeds
             with context.target.guard():
                 now = bound.evaluate(position.x)
-                if not position.agrees_with(now):
+                if is_rerouted:
+                    context.chain.reload(context.target, None)
+                elif not position.agrees_with(now):
                     raise ValueError(
                         f"{refusal}: where a chain stands, the log-density or its gradient has "
                         f"changed. The first was {position.values[0]:.10g}, and is {now[0]:.10g}."

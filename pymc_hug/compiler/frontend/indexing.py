@@ -1,7 +1,7 @@
 """The rules for reading and writing at indices. NumPy finds where each entry goes, once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -28,6 +28,8 @@ from pymc_hug.compiler.graph.indices import indexed_axes, require_in_range
 from pymc_hug.compiler.ir import expressions as ex
 from pymc_hug.compiler.ir.expressions import Expressions, Indices
 from pymc_hug.compiler.llvm import routines
+
+_FEW_CHOICES = 32
 
 
 def check(node: Apply, values: Sequence[Value]) -> None:
@@ -82,28 +84,25 @@ class _Index:
         ]
         return np.reshape(picked, self.batch_shape + np.shape(picked[0]))
 
-    def places(self, shape: Shape) -> Value:
-        """The flat places that it picks from a tensor of this shape."""
-        graph = self._graph
-        places: Value = self.pick(numbered(shape))
+    def choices(self, shape: Shape) -> Iterator[tuple[Tensor, int, int]]:
+        """For each index that varies: its value at each picked entry, its range and its stride."""
+        do = partial(apply, self._graph)
         for place, axis in self.varying.items():
             index = self._values[place]
             size = shape[axis]
-            stride = math.prod(shape[axis + 1 :])
             # Index an array that holds its own place on that axis, to see which entry goes where.
             count = np.arange(index.size).reshape(-1, *(1,) * (len(shape) - axis - 1))
             ruler = np.broadcast_to(count, (*shape[:axis], index.size, *shape[axis + 1 :]))
             which = self.pick(ruler, {place: numbered(index.shape)})
-            wrapped = apply(
-                graph,
-                "select",
-                apply(graph, "lt", index, 0),
-                apply(graph, "add", index, size),
-                index,
-            )
-            offsets = apply(graph, "mul", wrapped, stride)
-            offsets = offsets.moved(partial(np.take, indices=which))
-            places = apply(graph, "add", places, offsets)
+            wrapped = do("select", do("lt", index, 0), do("add", index, size), index)
+            yield wrapped.moved(partial(np.take, indices=which)), size, math.prod(shape[axis + 1 :])
+
+    def places(self, shape: Shape) -> Value:
+        """The flat places that it picks from a tensor of this shape."""
+        do = partial(apply, self._graph)
+        places: Value = self.pick(numbered(shape))
+        for index, _, stride in self.choices(shape):
+            places = do("add", places, do("mul", index, stride))
         return places
 
 
@@ -117,7 +116,21 @@ def _read(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> Value
     index = _Index(graph, node, values)
     if not index.varying:
         return moved(source, index.pick)
-    return looked_up(graph, source, index.places(source.shape))
+    (place, axis), *others = index.varying.items()
+    is_by_row = 1 < values[place].size <= source.size // source.shape[axis]
+    if others or not (
+        isinstance(source, Tensor) and is_by_row and source.shape[axis] <= _FEW_CHOICES
+    ):
+        return looked_up(graph, source, index.places(source.shape))
+    # Each row chooses among a few entries of its own, and is then seen to depend on no others.
+    ((choice, size, stride),) = index.choices(source.shape)
+    firsts = index.pick(numbered(source.shape))
+    result, *rest = (
+        source.moved(partial(np.take, indices=firsts + k * stride)) for k in range(size)
+    )
+    for k, candidate in enumerate(rest, 1):
+        result = apply(graph, "select", apply(graph, "eq", choice, k), candidate, result)
+    return result
 
 
 def looked_up(graph: Expressions, source: Value, places: Value) -> Tensor:

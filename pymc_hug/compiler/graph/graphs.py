@@ -24,6 +24,7 @@ from pymc_hug.compiler.graph.internals import (
     lower_dims,
     rewrite_for_linking,
     unwrapped,
+    without_c,
 )
 from pymc_hug.compiler.graph.masks import without_masks
 from pymc_hug.compiler.graph.rebuilding import rebuilt, with_types_of
@@ -78,7 +79,8 @@ def plain(outputs: Sequence[Variable]) -> list[Variable]:
 def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
     """Rewrite a copy of `outputs` into forms such as softplus, whose gradients stay finite."""
     outputs = with_fixed_distances(without_masks(outputs))
-    return list(rewrite_pregrad(clone_replace(outputs)))
+    with without_c():
+        return list(rewrite_pregrad(clone_replace(outputs)))
 
 
 def gradients(scalar: Variable, variables: Sequence[Variable]) -> list[Variable]:

@@ -9,7 +9,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numba
@@ -65,6 +65,11 @@ def thread_filter(action: str, prefix: str = "", category: type = Warning) -> It
         pattern.thread = 0
         with suppress(ValueError):
             module.filters.remove(entry)  # type: ignore[attr-defined]
+
+
+def without_c() -> AbstractContextManager[None]:
+    """PyTensor would wait many seconds for C, to run an Op with an inner graph just once."""
+    return pytensor.config.change_flags(cxx="")
 
 
 def bounds_rewrite(check_bounds: bool) -> str:
@@ -172,7 +177,10 @@ def rewrite_for_linking(outputs: Sequence[Variable]) -> list[Variable]:
     # These make Ops that we have no rule for.
     exclude = ["cxx_only", "local_usmm", "local_usmm_csx", "local_usmm_csc_dense_inplace"]
     exclude.append("reuse_decomposition_multiple_solves")
-    return list(rewrite_graph(list(outputs), include=include, exclude=exclude)) if outputs else []
+    with without_c():
+        return (
+            list(rewrite_graph(list(outputs), include=include, exclude=exclude)) if outputs else []
+        )
 
 
 def _lowering_of_dims() -> tuple[str, ...]:
