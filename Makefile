@@ -19,7 +19,7 @@ test-all: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --dist worksteal -m "$(TIERS)"
 
 test-marketing: $(VENV)/has-marketing
-	$(BIN)/python -m pytest tests/test_marketing.py
+	$(BIN)/python -m pytest tests/test_marketing.py tests/test_extras.py
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

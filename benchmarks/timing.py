@@ -10,6 +10,7 @@ later seeds are not tried.
 import json
 import logging
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -27,7 +28,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from benchmarks import applied, by_hand, everyday, references, samplers, scores, targets
+from benchmarks import applied, by_hand, demanding, everyday, references, samplers, scores, targets
 from benchmarks.posteriordb import NATURAL, POSTERIORS, long_runs
 from tests import models
 
@@ -54,7 +55,9 @@ def build(target: str) -> pm.Model:
         return _POSTERIORS[target]()
     name, *arguments = target.split()
     module = next(
-        each for each in (targets, applied, everyday, by_hand, models) if hasattr(each, name)
+        each
+        for each in (targets, applied, everyday, by_hand, demanding, models)
+        if hasattr(each, name)
     )
     return getattr(module, name)(*map(json.loads, arguments))
 
@@ -91,7 +94,7 @@ def _first_model() -> pm.Model:
 
 def _measure(row: Row, cores: int, model: pm.Model | None = None, compiling: float = 0.0) -> Row:
     target, name, seed = row.values()
-    model = model or build(f"{target}_by_hand" if name == BY_HAND else target)
+    model = model or build(re.sub(r"^\w+", r"\g<0>_by_hand", target) if name == BY_HAND else target)
     start = time.perf_counter()
     run = samplers.SAMPLERS["nutpie" if name == BY_HAND else name](model, cores)
     compiled = time.perf_counter()
@@ -104,6 +107,9 @@ def _measure(row: Row, cores: int, model: pm.Model | None = None, compiling: flo
     if name in scores.ENTRIES:
         row["checks"] = references.check(result, _largest_error(target, result))
     names = [model.values_to_rvs[variable].name for variable in model.continuous_value_vars]
+    if hasattr(demanding, target.split()[0]):  # These have no reference but each other.
+        draws = scores.parameters(result, names)
+        row["means"] = [draws.mean(axis=(0, 1)).tolist(), scores.statistic("mcse", draws).tolist()]
     return row | samplers.score(result, names)
 
 

@@ -145,7 +145,7 @@ class PythonOp(Op):
         return [cotangents[0] * PythonOp(self.derivative)(inputs[0])]
 
 
-def assert_agrees_with_pymc(model, seed=0):
+def assert_agrees_with_pymc(model, seed=0, sizes=(*[0.3, 1.0] * 4, *[4.0, 12.0, 40.0, 700.0] * 3)):
     """At random points the values are PyMC's. At extreme ones, no mass is lost or made."""
     rng, point = np.random.default_rng(seed), model.initial_point()
     step = HugHop(model=model)
@@ -161,7 +161,7 @@ def assert_agrees_with_pymc(model, seed=0):
         except (np.linalg.LinAlgError, ValueError, OverflowError, ZeroDivisionError):
             return np.full(1 + x.size, np.nan)
 
-    for size in (*[0.3, 1.0] * 4, *[4.0, 12.0, 40.0, 700.0] * 3):
+    for size in sizes:
         x = start + size * rng.normal(size=start.size) * (rng.random(start.size) < 0.7)
         x = np.clip(x, -700, 700)  # Beyond, PyMC's exponentials overflow where ours cancel.
         ours, expected = np.resize(target.evaluate(x), 1 + x.size), reference(x)

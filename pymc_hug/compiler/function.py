@@ -159,24 +159,34 @@ class Function:
         instance.set_inputs(self.inputs(point))
         return instance
 
+    def without_rules(self, point: Values) -> list[str]:
+        """The names of the Ops that would be left to Numba or Python. Nothing is compiled."""
+        try:
+            return [each.label for each in self._lowered(point, whole=False)[0]]
+        except WholeGraphError as error:
+            return list(error.args)
+
     def _link(self, point: Values) -> Linked:
         try:
             if self._options.get("mode"):
                 raise WholeGraphError
-            linked = self._program(point, whole=False)
+            foreign, link = self._lowered(point, whole=False)
+            labels = [each.label for each in foreign]
         except WholeGraphError as error:
-            self._tell(error.args)
-            linked = self._program(point, whole=True)
+            foreign, link = self._lowered(point, whole=True)
+            labels = list(error.args)
+        if labels and self._announce and not self._warned:
+            self._announce(labels)
+        linked = link()
         if not self._warned:
-            warn_of_python(linked.foreign)
+            warn_of_python(foreign)
         self._warned = True
         return linked
 
-    def _tell(self, labels: Sequence[str]) -> None:
-        if labels and self._announce and not self._warned:
-            self._announce(list(labels))
-
-    def _program(self, point: Values, whole: bool) -> Linked:
+    def _lowered(
+        self, point: Values, whole: bool
+    ) -> tuple[list[ForeignFunction], Callable[[], Linked]]:
+        """The parts that are not ours, and what is left to do, which compiles them too."""
         graph = Expressions()
         point = dict(point)
         given: dict[Variable, Value] = {}
@@ -224,8 +234,10 @@ class Function:
         foreign = [n.data.function for n in nodes if hasattr(n.data, "function")]
         if len(foreign) > _MOST_REGIONS:
             raise WholeGraphError(*(each.label for each in foreign))
-        self._tell([] if whole else [each.label for each in foreign])
-        program = Program(graph, x, outputs, entry, self._density)
-        return Linked(
-            program, [value.shape for value in values], foreign, whole, [v.size for v in row]
-        )
+        shapes = [value.shape for value in values]
+
+        def link() -> Linked:
+            program = Program(graph, x, outputs, entry, self._density)
+            return Linked(program, shapes, foreign, whole, [value.size for value in row])
+
+        return foreign, link

@@ -28,7 +28,7 @@ from pymc_hug.model.hierarchy.reader import Reader
 from pymc_hug.model.initial import Point
 from pymc_hug.model.layout import Layout
 from pymc_hug.model.priors import Priors
-from pymc_hug.model.slow_parts import announce
+from pymc_hug.model.slow_parts import announce_terms
 from pymc_hug.model.target import ModelTarget
 from pymc_hug.model.terms import Terms, hold, log_density, terms_of
 
@@ -182,7 +182,7 @@ class Density:
             )
             given = (rest.outputs[:n], [*swept, *rest.inputs], checked, compile_kwargs, late)
             self._function = Function(
-                variables, *given, LogDensityOutputs(difference), partial(announce, model)
+                variables, *given, LogDensityOutputs(difference), partial(announce_terms, model)
             )
             self._background = rest
         except graphs.RandomGraphError:

@@ -19,7 +19,7 @@ from pymc_hug.compiler.graph.interpreter import Interpreter
 from pymc_hug.compiler.llvm.program import Instance
 from pymc_hug.core.arrays import Array
 from pymc_hug.model.initial import Point
-from pymc_hug.model.slow_parts import announce
+from pymc_hug.model.slow_parts import announce_outputs
 
 _PAIRED = ("int64", "uint64", "complex64", "complex128")  # One float64 cannot hold these.
 _WORD = 2**32
@@ -43,7 +43,8 @@ class Outputs:
         self._function = None
         if tensors:
             quicker = with_closed_forms(with_fixed_distances(outputs), variables)
-            told = partial(announce, model)
+            names = [each.name for each in self._computed]
+            told = partial(announce_outputs, model, dict(zip(names, tensors, strict=True)))
             self._function = Function(variables, quicker, (), model.check_bounds, announce=told)
 
     def reader(self, point: Point) -> "OutputReader":

@@ -1,46 +1,55 @@
 """Telling the user, before the wait, which of their variables need Numba or Python."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from pymc import Model
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
-from pytensor.scan.op import Scan
 
-from pymc_hug.compiler.graph import graphs, internals, ops
+from pymc_hug.compiler.function import Function
+from pymc_hug.compiler.graph import graphs
+from pymc_hug.compiler.graph.shortening import shortened
+from pymc_hug.model.initial import InitialPoints
+from pymc_hug.model.terms import total
 
 _log = logging.getLogger("pymc")  # so that it is as quiet as the rest of a run
 
 
-def announce(model: Model, labels: Sequence[str]) -> None:
-    """`labels` are the names of the Ops that have no rule of ours."""
-    found = {name: set(_op_names(tensors)) for name, tensors in _definitions(model)}
+def announce_terms(model: Model, labels: Sequence[str]) -> None:
+    """`labels` are the names of the Ops in the log-density that have no rule of ours."""
+    named = [*model.basic_RVs, *model.potentials]
+    variables = model.continuous_value_vars
+
+    def with_gradient(term: Variable) -> list[Variable]:
+        (lp,) = shortened(graphs.stabilise([total([term])]), variables)
+        with suppress(*graphs.NO_GRADIENT):
+            return [lp, *graphs.gradients(lp, variables)]
+        return [lp]
+
+    terms = map(with_gradient, model.logp(named, sum=False))
+    _announce(model, labels, zip((each.name for each in named), terms, strict=True))
+
+
+def announce_outputs(model: Model, outputs: Mapping[str, Variable], labels: Sequence[str]) -> None:
+    """The same for the deterministics that a result records."""
+    _announce(model, labels, ((name, [tensor]) for name, tensor in outputs.items()))
+
+
+def _announce(
+    model: Model, labels: Sequence[str], graphs_by_name: Iterable[tuple[str, list[Variable]]]
+) -> None:
+    """Each variable's graph is lowered on its own, to see whether it is one of those at fault."""
+    if not _log.isEnabledFor(logging.INFO):
+        return
+    start = InitialPoints(model).default()
+    point = {variable: start[variable.name] for variable in model.value_vars}
     parts = []
-    for label in dict.fromkeys(labels):
-        owners = ", ".join(f"'{name}'" for name, names in found.items() if label in names)
-        parts.append(f"{label} in {owners}" if owners else label)
+    for name, tensors in graphs_by_name:
+        with suppress(Exception):  # It may fail at the default start, which need not be ours.
+            if found := Function(model.value_vars, tensors).without_rules(point):
+                parts.append(f"{' and '.join(dict.fromkeys(found))} in '{name}'")
     _log.info(
         "pymc_hug leaves these parts of the model to Numba or Python, which may take a minute to "
-        f"compile: {'; '.join(parts)}"
+        f"compile: {', '.join(parts or dict.fromkeys(labels))}"
     )
-
-
-def _definitions(model: Model) -> Iterator[tuple[str, list[Variable]]]:
-    """For each named variable, its graph or its term, with that one's gradient."""
-    named = [*model.basic_RVs, *model.potentials]
-    terms = [*model.logp(named, sum=False), *model.replace_rvs_by_values(model.deterministics)]
-    for variable, term in zip([*named, *model.deterministics], terms, strict=True):
-        tensors = [term]
-        with suppress(*graphs.NO_GRADIENT, TypeError):
-            if variable in named:
-                tensors += graphs.gradients(term.sum(), model.continuous_value_vars)
-        yield variable.name, tensors
-
-
-def _op_names(tensors: Sequence[Variable]) -> Iterator[str]:
-    for node in toposort(graphs.inlined(tensors)):
-        yield ops.name(node.op)
-        if isinstance(node.op, Scan):
-            yield from _op_names(internals.inner_graph(node.op)[1])

@@ -10,6 +10,7 @@ import pytest
 from pymc.distributions import transforms
 from pymc.distributions.distribution import Discrete, Distribution
 from pytensor.scan import until
+from pytensor.tensor.signal import convolve1d
 
 from tests.helpers import assert_agrees_with_pymc
 
@@ -174,6 +175,10 @@ def place(x):
     return pt.floor(3 * pt.sigmoid(x[0, 0]) - 1e-9).astype(int)
 
 
+def singular_values(x):
+    return pt.linalg.svd(pt.sin(x) + MATRIX.T, compute_uv=False)
+
+
 def scan(*arguments, **options):
     return pytensor.scan(*arguments, **options, return_updates=False)
 
@@ -248,11 +253,35 @@ OPERATIONS = {
         lambda a, b: (pt.tanh(a + b), until(b.sum() > 9)), x, x[0]
     ).sum(0),
     "scan that sorts": lambda x: scan(lambda a, b: pt.sort(a + b), x, x[0]),
+    "scan that solves": lambda x: scan(
+        lambda a, b, x: pt.linalg.solve(definite(pt.sin(x * a)), b) + pt.gammainc(1 + b**2, 2),
+        *(x, x.T[0], x),
+    ),
+    "scan with no rule": lambda x: scan(
+        lambda a, b, x: singular_values(x + a + b[0]), x, x.T[0], x
+    ),
+    "singular values": singular_values,
+    "convolutions": lambda x: (
+        convolve1d(x, x[0, :3])[:, 2:] + convolve1d(x[:, :2], x.ravel(), mode="valid")[:, :4]
+    ),
+    "interpolation": lambda x: (
+        pt.interp(pt.sin(x), np.linspace(-0.9, 0.9, 12), x.ravel())
+        + pt.interp(MATRIX.T, pt.cumsum(1 + pt.sin(x[0]) / 2) - 2, x[1])
+    ),
+    "searches": lambda x: x * pt.searchsorted(np.arange(-3.0, 4), pt.floor(x), side="right"),
+    "places of maxima": lambda x: x * pt.argmax(x, 0) + x * pt.argmin(x) + x * pt.argsort(x, 0),
+    "setting at an index": lambda x: (
+        x[place(x)].set(x[0] ** 2) + x[[0, 2], pt.stack([place(x), place(-x)])].set(x[1, :2])
+    ),
+    "masks": lambda x: (
+        x[x > 0].set(x[0, 0] * pt.log(x[x > 0])) + x[x < 0].inc(1) * pt.sqrt(-x[x < 0]).sum()
+    ),
+    "logic on integers": lambda x: x * ((place(x) & INDEX[:4]) + (~place(-x) | 5) + (6 ^ place(x))),
+    "filling a diagonal": lambda x: pt.fill_diagonal(x, x[0, 1] ** 2),
 }
 
 # Numba or Python runs some part of these.
-PARTLY_FOREIGN = {"sort", "determinants", "gammas", "Interpolated", "Truncated"}
-PARTLY_FOREIGN |= {"scan that stops", "scan that sorts"}
+PARTLY_FOREIGN = {"singular values", "scan that stops", "scan with no rule"}
 PARTLY_FOREIGN |= {"LKJCorr"} if OLD else set()
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_hug import HugHop
+from pymc_hug.compiler.foreign import ForeignFunction
 from pymc_hug.compiler.function import Function
 from pymc_hug.runtime.pointer import FAILURES, GRADIENT_ONLY, WANTED, evaluate, values_at
 from tests.helpers import Compiled, PythonOp, advance, target_of
@@ -55,17 +56,27 @@ def test_an_exception_in_compiled_code_is_a_counted_failure():
 
 def test_a_shape_that_depends_on_values_sends_the_whole_graph_to_numba():
     x = pt.vector(shape=(3,))
-    function = Compiled(x, [x[x > 0].sum()])
+    function = Compiled(x, [x[x > 0].cumsum().sum()])
     assert [part.label for part in function.foreign] == ["the whole graph"]
-    assert [function(v)[0] for v in ([1.0, 2.0, 4.0], [1.0, -2.0, 4.0], [-1.0] * 3)] == [7, 5, 0]
+    assert [function(v)[0] for v in ([1.0, 2.0, 4.0], [1.0, -2.0, 4.0], [-1.0] * 3)] == [11, 6, 0]
 
 
-def test_the_user_is_told_what_numba_runs(caplog):
+@pytest.mark.parametrize(
+    ("part", "label"),
+    [
+        (lambda x: pt.linalg.svd(x, compute_uv=False), "SVD in 'slow'"),
+        (lambda x: x[x > 0].cumsum(), " in 'slow'"),
+    ],
+)
+def test_the_user_is_told_what_numba_runs_before_the_wait(part, label, caplog, monkeypatch):
+    monkeypatch.setattr(ForeignFunction, "compiled", property(lambda self: 1 / 0))
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
-        pm.Potential("p", (x := pm.Normal("x", shape=3))[pt.argmax(x)])
-        HugHop()
+        pm.Potential("slow", part(pm.Normal("x", 1, shape=(2, 3))))
+        with pytest.raises(ZeroDivisionError):
+            HugHop()
     assert "leaves these parts of the model to Numba" in caplog.text
-    assert "Argmax" in caplog.text
+    assert label in caplog.text
+    assert "'x'" not in caplog.text
 
 
 def test_data_of_unequal_lengths_are_refused():

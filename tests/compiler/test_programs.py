@@ -5,8 +5,11 @@ import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
+from pymc_hug.compiler.graph.masks import without_masks
+from pymc_hug.compiler.graph.shortening import shortened
 from tests.helpers import Compiled, python
 
 PYTHON = pytensor.compile.mode.Mode("py", None)
@@ -14,8 +17,11 @@ LENGTHS = [1, 2, 3, 5, 8, 9, 17, 40, 300]
 
 
 def assert_same(x, scalar, seed=0, rtol=1e-9):
-    outputs = [scalar, pt.grad(scalar, x, disconnected_inputs="ignore")]
-    ours, theirs = Compiled(x, outputs), pytensor.function([x], outputs, mode=PYTHON)
+    plain, short = (
+        [each, pt.grad(each, x, disconnected_inputs="ignore")]
+        for each in (scalar, *shortened(without_masks([scalar]), [x]))
+    )
+    ours, theirs = Compiled(x, short), pytensor.function([x], plain, mode=PYTHON)
     for point in np.random.default_rng(seed).normal(size=(2, *x.type.shape)):
         expected = np.hstack([np.ravel(each) for each in theirs(point)])
         np.testing.assert_allclose(
@@ -31,6 +37,8 @@ def random_step(rng, pool):
     k, axis = rng.choice(LENGTHS), rng.integers(2)
     rows, fitted = rng.integers(-n, n, k), b[rng.integers(p, size=n)][:, rng.integers(q, size=m)]
     reduced = (1, m) if axis == 0 else (n, 1)
+    definite = pt.tanh(a).T @ pt.tanh(a) / (n * m) + np.eye(m)
+    mask = fitted > rng.normal(size=(n, m))
     options = [
         lambda: (pt.tanh(a) * fitted + pt.softplus(fitted), (n, m)),
         lambda: (pt.switch(rng.random((n, m)) < 0.5, pt.sigmoid(a), fitted / 2), (n, m)),
@@ -51,6 +59,22 @@ def random_step(rng, pool):
         lambda: (a @ rng.normal(size=(m, k)) / m, (n, k)),
         lambda: (a.T @ fitted / n, (m, m)),
         lambda: (a[pt.floor(n * 0.99 * pt.sigmoid(b[:, 0])).astype(int)], (p, m)),
+        lambda: (pt.sort(a + rng.normal(size=(n, m)), axis=int(axis)), (n, m)),
+        lambda: (convolve1d(a, b[0]) / q, (n, m + q - 1)),
+        lambda: (convolve1d(a, b[0], mode="valid") / q, (n, abs(m - q) + 1)),
+        lambda: (a[pt.argmax(fitted[:, 0] + rng.normal(size=n))].set(fitted[0]), (n, m)),
+        lambda: (a[mask].set(pt.sin(a[mask])), (n, m)),
+        lambda: (a[np.arange(n), (fitted[:, 0] > 0.1) * (m - 1)][:, None], (n, 1)),
+        lambda: (
+            pt.interp(a, np.linspace(-2.1, 2.2, q + 1), pt.concatenate([b[0], [1.0]])),
+            (n, m),
+        ),
+        lambda: (pt.tri_gamma(1 + a**2) + pt.gammaincc(2.5, 0.1 + fitted**2), (n, m)),
+        lambda: (pt.betainc(1.5, 3.2, pt.sigmoid(a)), (n, m)),
+        lambda: (pt.linalg.solve(definite, a.T, b_ndim=2), (m, n)),
+        lambda: (pt.linalg.cholesky(definite) * pt.log(pt.linalg.det(definite)), (m, m)),
+        lambda: (pt.linalg.eigh(definite + np.diag(np.arange(m)))[0][None], (1, m)),
+        lambda: (pt.linalg.block_diag(a, b), (n + p, m + q)),
     ]
     return options[rng.integers(len(options))]()
 
@@ -100,11 +124,25 @@ def test_a_matrix_with_no_factor_gives_nan(n):
         assert np.isnan(Compiled(x, [result])(np.ones((n, n)))[0])
 
 
-def test_a_sparse_product():
-    rng, x = np.random.default_rng(0), pt.matrix(shape=(30, 2))
-    matrix = sparse.csr_matrix(rng.normal(size=(200, 30)) * (rng.random((200, 30)) < 0.1))
-    product = pytensor.sparse.structured_dot(pytensor.sparse.as_sparse_variable(matrix), x)
-    assert_same(x, pt.sin(product).sum())
+def sparse_product(x, shape, density):
+    rng = np.random.default_rng(0)
+    matrix = sparse.csr_matrix(rng.normal(size=shape) * (rng.random(shape) < density))
+    return pytensor.sparse.structured_dot(pytensor.sparse.as_sparse_variable(matrix), x)
+
+
+@pytest.mark.parametrize(("k", "m", "density"), [(30, 2, 0.2), (30, 1, 0.02), (30, 9, 0.1)])
+def test_a_sparse_product(k, m, density):
+    x = pt.matrix(shape=(k, m))
+    assert_same(x, pt.sin(sparse_product(x, (200, k), density)).sum())
+
+
+def test_a_sparse_regression_is_reduced_to_as_many_rows_as_columns():
+    x = pt.matrix(shape=(20, 1))
+    costs = [
+        assert_same(x, ((sparse_product(x, (n, 20), 0.05) - 1) ** 2).sum()).instance.program.cost
+        for n in (500, 5000)
+    ]
+    assert costs[1] < 1.1 * costs[0]
 
 
 @pytest.mark.long

@@ -15,3 +15,11 @@ def thin():
     with pm.Model() as model:
         pm.Normal("y", (pm.Normal("x", shape=2) ** 2).sum(), 0.01, observed=np.ones(3))
     return model
+
+
+def regimes():
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=3)
+        pm.Potential("chain", pm.math.eq(z[1:], z[:-1]).sum())
+        pm.Normal("x", z[0])
+    return model

@@ -101,6 +101,15 @@ def test_a_stored_state_is_extended(file):
     assert_moments(idata.posterior["x"], 0, 0.5**0.5)
 
 
+def test_a_markov_chain_that_was_swept_goes_on_summed_out():
+    stored = az.from_netcdf(HERE / "regimes-0.3.nc")
+    idata = pymc_hug.extend(stored, 2000, model=models.regimes())
+    assert_moments(idata.posterior["x"], 0.5, 1.25**0.5)
+    stored.sample_stats["lp"] += 1  # as if the model had changed where no digest sees it
+    with pytest.raises(ValueError, match="where the chains stand"):
+        pymc_hug.extend(stored, model=models.regimes())
+
+
 @pytest.mark.parametrize("file", ["checkpoint-0.3.nc", "checkpoint-format-4.nc"])
 def test_a_stored_checkpoint_goes_on(file, tmp_path):
     path = shutil.copy(HERE / file, tmp_path)
@@ -111,3 +120,11 @@ def test_a_stored_checkpoint_goes_on(file, tmp_path):
     # It has been saved again, in the present format.
     again = pymc_hug.sample(2010, chains=2, model=models.free(), random_seed=1, checkpoint=path)
     np.testing.assert_array_equal(again.posterior["x"][:, :2000], idata.posterior["x"])
+
+
+def test_the_settings_of_hughop_can_be_given_to_manifold_hug():
+    with models.thin():
+        step = pymc_hug.HugHop()
+        settings = step.tuned(pymc_hug.sample(10, step=step, chains=1, random_seed=1))
+        request = pymc_hug.ManifoldHug(**settings | {"reparameterize": "none"}).sampler.request
+    assert request.step_size == settings["step_size"]

@@ -102,8 +102,11 @@ def rewritten(inputs: Sequence[Variable], outputs: Sequence[Variable], mode: Mod
 
 def running_mode(mode: Mode | str | None, rewrites: Sequence[str]) -> Mode:
     """`mode` with more rewrites; for None, the C backend, or Python without a compiler."""
-    base = Mode("cvm" if pytensor.config.cxx else "vm", "fast_run") if mode is None else mode
-    return get_mode(base).including(*rewrites)
+    if mode is None and pytensor.config.cxx:
+        mode = Mode("cvm", "fast_run")
+    elif mode is None:  # PyTensor's Python for a fused loop is slow, and can give a wrong value.
+        mode = Mode("vm", "fast_run").excluding("fusion")
+    return get_mode(mode).including(*rewrites)
 
 
 def storage(shared: Variable) -> list[NDArray]:

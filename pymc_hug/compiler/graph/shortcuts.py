@@ -88,7 +88,10 @@ def expanded(outputs: Sequence[Variable], kind: type = Shortcut) -> list[Variabl
 
     def expand(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         if isinstance(node.op, kind):
-            return with_types_of(node, node.op.plain_form(*inputs))
+            stand_ins = [each.type() for each in inputs]
+            plain = expanded(node.op.plain_form(*stand_ins), kind)  # It may use other shortcuts.
+            given = dict(zip(stand_ins, inputs, strict=True))
+            return with_types_of(node, rebuilt(plain, replacements=given))
         return in_body(node, inputs, lambda inner: expanded(inner, kind))
 
     return rebuilt(outputs, expand)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_hug.model.discrete.latents import GIBBS, METROPOLIS, SUMMED
+from pymc_hug.model.discrete.latents import BACKWARD, GIBBS, METROPOLIS, SUMMED
 
 Y = np.array([-1.1, 0.3, 1.6, 0.9])
 
@@ -50,6 +50,25 @@ def markov_chain():
     z = pm.Categorical("z", [0.2, 0.5, 0.3], shape=4)
     pm.Potential("chain", pt.log(pt.as_tensor(0.1 + 0.7 * np.eye(3))[z[:-1], z[1:]]).sum())
     pm.Normal("y", pm.Normal("x") + z, observed=Y)
+    return {"z": (range(3), SUMMED)}
+
+
+def switching_autoregression():
+    z, x = pm.Binomial("z", [1, 2, 1, 2], 0.4), pm.Normal("x")
+    pm.Normal("y", x * z[1:] + (Y[:-1] - z[:-1]) / 2, observed=Y[1:])
+    return {"z": (range(3), SUMMED)}
+
+
+def many_states():
+    z = pm.DiscreteUniform("z", -4, 5, shape=3)
+    pm.Normal("y", pt.diff(z) + pm.Normal("x"), 1.5, observed=Y[:2])
+    pm.Normal("first", z[0], 2, observed=1)
+    return {"z": (range(-4, 6), BACKWARD)}
+
+
+def ring():
+    z = pm.Categorical("z", [0.2, 0.5, 0.3], shape=4)
+    pm.Potential("ring", pt.eq(z, pt.roll(z, 1)) * pm.Normal("x", 1, 0.5))
     return {"z": (range(3), GIBBS)}
 
 
@@ -105,7 +124,7 @@ def nothing_continuous():
 CASES = [
     *(mixture, occupancy, spike_and_slab, grouped_binomials, change_points, markov_chain),
     *(indicators, hidden_counts, other_counts, imputed, multinomial, fixed_total),
-    nothing_continuous,
+    *(nothing_continuous, switching_autoregression, many_states, ring),
 ]
 
 

@@ -84,7 +84,7 @@ def test_a_sweep_leaves_the_law_as_it_is(case):
     assert largest_shift_by_a_sweep(case) < LIMIT
 
 
-@pytest.mark.parametrize("case", [cases.mixture, cases.markov_chain, cases.other_counts])
+@pytest.mark.parametrize("case", [cases.mixture, cases.ring, cases.other_counts])
 def test_that_fails_when_a_term_is_dropped(case, monkeypatch):
     real = Colouring.of
 

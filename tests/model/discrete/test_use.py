@@ -157,7 +157,7 @@ def test_many_discrete_entries_can_hold_one_that_is_summed_out():
 def test_an_indicator_that_barely_mixes_is_named():
     with pm.Model():
         z = pm.Bernoulli("z", 0.5, shape=3)
-        pm.Potential("glue", -9.0 * abs(pt.diff(z)).sum())
+        pm.Potential("glue", -4.5 * abs(z - pt.roll(z, 1)).sum())
         pm.Normal("x")
         report = diagnose(sample_in_threads(HugHop(discrete=True, max_evals=20)))
     assert any(f.name == "convergence" and "z[" in f.message for f in report.findings)
