@@ -3,7 +3,7 @@
 ``tests/model/test_internals.py`` states what is assumed of each.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -79,10 +79,31 @@ def has_users_density(variable: Variable) -> bool:
     return is_random and package not in ("pymc", "pytensor")
 
 
+def with_graphs_changed(
+    model: pm.Model, change: Callable[[list[Variable]], Sequence[Variable]]
+) -> pm.Model:
+    """A copy that serves for `logp`, after a `change` to its random variables and potentials."""
+    old = [*model.basic_RVs, *model.potentials]
+    new = dict(zip(old, change(old), strict=True))
+    if all(before is after for before, after in new.items()):
+        return model
+    twin = _shallow_copy(model)
+    for name in ("free_RVs", "observed_RVs", "potentials"):
+        setattr(twin, name, [new[each] for each in getattr(model, name)])
+    for name in ("rvs_to_values", "rvs_to_transforms"):
+        setattr(twin, name, {new[rv]: each for rv, each in getattr(model, name).items()})
+    return twin
+
+
+def _shallow_copy(model: pm.Model) -> pm.Model:
+    twin = object.__new__(type(model))  # `copy` would clone the graph, and refuse initial values.
+    vars(twin).update(vars(model))
+    return twin
+
+
 def for_densities(model: pm.Model, unlabelled: Iterable[str]) -> pm.Model:
     """A copy that `pm.compute_log_likelihood` accepts: with no initial values, nor these labels."""
-    plain = object.__new__(type(model))  # `copy` would clone the graph, which refuses them too.
-    vars(plain).update(vars(model))
+    plain = _shallow_copy(model)
     plain.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     plain._coords = model.coords | {dim: tuple(range(len(model.coords[dim]))) for dim in unlabelled}
     return plain

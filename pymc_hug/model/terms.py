@@ -14,9 +14,11 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_hug.compiler.graph import graphs, ops
+from pymc_hug.compiler.graph.distances import with_fixed_distances
 from pymc_hug.compiler.graph.interpreter import evaluate
 from pymc_hug.compiler.graph.patterns import unpadded
 from pymc_hug.model import concentration
+from pymc_hug.model.internals import with_graphs_changed
 from pymc_hug.reparam.families import Link
 
 _MODEST = 1e5  # A fixed concentration below this leaves PyMC's term nine digits.
@@ -92,6 +94,7 @@ def terms_of(model: Model, variables: Sequence[Variable], apart: bool) -> Terms:
 
     Only `variables` count as effects, or as parents. Unless `apart`, PyMC's terms are one.
     """
+    model = with_graphs_changed(model, with_fixed_distances)  # before `logp` rewrites them
     own = {}
     effects = {}
     premises = []

@@ -8,6 +8,7 @@ from pymc.gp import cov
 
 from pymc_hug import HugHop
 from pymc_hug.compiler.graph import internals
+from pymc_hug.compiler.ir.expressions import Node, ancestry
 from pymc_hug.compiler.llvm import lapack
 from tests.helpers import assert_agrees_with_pymc, sample_in_threads
 
@@ -82,15 +83,18 @@ def test_the_density_is_pymcs(name):
     assert not assert_agrees_with_pymc(model)
 
 
-@pytest.mark.parametrize("name", ["one for each input", "Student"])
+@pytest.mark.parametrize("name", ["one length scale", "one for each input"])
 def test_it_takes_one_factor_and_one_inverse(name):
     with pm.Model() as model:
         CASES[name]()
         sampler = HugHop().sampler
     program = sampler.target(model.initial_point()).instance.program
-    calls = [node.data for node in program.memory._offsets if getattr(node, "op", "") == "call"]
+    nodes = ancestry(each for each in program.memory._offsets if isinstance(each, Node))
+    calls = [node.data for node in nodes if node.op == "call"]
     cubic = [call for call in calls if call.size >= N * N and len(call.steps) > 1]
     assert cubic == [lapack.cholesky(N), lapack.inverse_from_factor(N)]
+    assert not [node for node in nodes if node.n == N * N and node.op not in ("call", "gather")]
+    assert not [node for node in nodes if node.op == "matvec" or node.n == X.size]  # the distances
 
 
 def test_parts_of_other_sizes_are_refused():

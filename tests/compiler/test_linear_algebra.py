@@ -94,6 +94,13 @@ def test_a_singular_matrix(n):
     assert list(Compiled(x, [linalg.det(x), pm.math.logdet(x) < -30])(point)) == [0, 1]
 
 
+def test_a_wrapped_graph_does_not_repeat_what_it_is_given():
+    x = pt.matrix(shape=(3, 3))
+    path = pytensor.scan(lambda row, last: pt.tanh(row + last), x, x[0], return_updates=False)
+    outputs = [linalg.solve_discrete_lyapunov(path / 9, x), pt.diag(path[0]), path]
+    assert len(Compiled(x, outputs).instance.program.foreign) == 1
+
+
 def test_a_failure_leaves_nothing_behind():
     x = pt.matrix(shape=(6, 6))
     factor = Compiled(x, [linalg.cholesky(x)])

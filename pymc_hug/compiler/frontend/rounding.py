@@ -9,11 +9,13 @@ literally only where it has point masses, and so can tie with a limit.
 
 from collections.abc import Sequence, Set
 
+import numpy as np
 import pytensor.scalar as ps
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_hug.compiler.graph import ops
+from pymc_hug.compiler.graph.patterns import unpadded
 
 _ROUNDING = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
 _STEPS = (*_ROUNDING, ps.IntDiv, ps.Sign)
@@ -54,11 +56,18 @@ def _without_point_masses(nodes: Sequence[Apply], varying: Set[Variable]) -> set
         op = ops.core(node.op)
         if isinstance(op, _CHOICES):
             choices = node.inputs[isinstance(op, ps.Switch | ops.IfElse) :]
-            is_smooth = smooth.issuperset(choices)
+            finite = [each for each in choices if not _is_beyond_rounding(each)]
+            is_smooth = smooth.issuperset(finite)
         else:
             is_smooth = not (isinstance(op, _STEPS) or smooth.isdisjoint(node.inputs))
         smooth.update(each for each in node.outputs if is_smooth and _is_real(each))
     return smooth
+
+
+def _is_beyond_rounding(variable: Variable) -> bool:
+    """Whether it is a constant that is infinite or NaN, and so compares alike with any rounding."""
+    constant = unpadded(variable)
+    return isinstance(constant, Constant) and not np.isfinite(constant.data).any()
 
 
 def _is_real(variable: Variable) -> bool:

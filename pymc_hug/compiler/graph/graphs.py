@@ -45,11 +45,19 @@ def inlined(
     """`outputs` without the Ops that only wrap a graph, where that has a `wanted` node."""
 
     def opened(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-        inner = inlined(inner) if (inner := _unwrapped(node, inputs)) else []
+        inner = _opened(node, inputs) or []
         is_wanted = any(map(wanted, toposort(inner, blockers=inputs)))
-        return with_types_of(node, inner) if is_wanted else None
+        return inner if is_wanted else None
 
     return rebuilt(outputs, opened)
+
+
+def _opened(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """The graph that the node wraps, with all the wrappers inside it opened too."""
+    inner = _unwrapped(node, inputs)
+    return inner and with_types_of(
+        node, rebuilt(inner, _opened, dict(zip(inputs, inputs, strict=True)))
+    )
 
 
 def _unwrapped(node: Apply, inputs: Sequence[Variable]) -> list[Variable] | None:

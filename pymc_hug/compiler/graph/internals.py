@@ -30,6 +30,8 @@ from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.scan.op import Scan
 
+from pymc_hug.compiler.graph.rebuilding import rebuilt
+
 if pytensor.__version__.startswith("2."):
     from pytensor.compile.function.types import add_supervisor_to_fgraph
 else:
@@ -134,7 +136,8 @@ def unwrapped(op: Op, inputs: Sequence[Variable]) -> list[Variable] | None:
         return None
     body = _body(op)
     pairs = zip(body.inputs, inputs, strict=True)
-    return clone_replace(body.outputs, {old: old.type.filter_variable(new) for old, new in pairs})
+    # `clone_replace` would copy all that the inputs depend on, which would then be computed twice.
+    return rebuilt(body.outputs, replacements={a: a.type.filter_variable(b) for a, b in pairs})
 
 
 def inner_graph(op: Scan) -> tuple[list[Variable], list[Variable]]:

@@ -49,10 +49,10 @@ def with_own_gradient(node: Apply, inputs: list[Variable]) -> Variable:
     # A hurdle's distribution function is at zero, where it has a closed form.
     if type(op) is ps.BetaInc and is_always(inputs[1], 1):
         a, one, x = inputs
-        return pt.switch((a > 0) & (x >= 0) & (x <= one), x.astype("float64") ** a, pt.nan)
+        return pt.switch((a > 0) & (x >= 0) & (x <= one), x.astype("float64"), pt.nan) ** a
     if type(op) is ps.GammaIncC and is_always(inputs[0], 1):
         one, x = inputs
-        return pt.switch(x >= 0 * one, pt.exp(-x.astype("float64")), pt.nan)
+        return pt.exp(-pt.switch(x >= 0 * one, x.astype("float64"), pt.nan))
     reals = [each.astype("float64") for each in inputs]
     return WithGradient(_PULLBACKS[type(op)])(node.op(*inputs), *reals)
 
