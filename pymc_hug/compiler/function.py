@@ -97,7 +97,7 @@ class Function:
         n = len(outputs)
         every = [*outputs, *((second.f, *second.row) if second else ())]
         every = clone_replace(every, self._options.pop("givens", None) or {})
-        with internals.LOCK:
+        with internals.building():
             every = graphs.for_linking(every)
         self._outputs = every[: n + bool(second)]
         self._row = every[n + 1 :]
@@ -140,7 +140,7 @@ class Function:
         shapes = [np.shape(point[v]) for v in (*self._variables, *self._others, *self._live)]
         key = (shapes, digest(fixed))
         if not self._linked or key != self._key:
-            with internals.LOCK:
+            with internals.building():
                 self._linked = self._link(point)
                 self._key = key
         self._seen = values

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_hug.adaptation.initialisers import Start
 from pymc_hug.adaptation.settings import Frozen
-from pymc_hug.compiler.graph.internals import LOCK
+from pymc_hug.compiler.graph.internals import building
 from pymc_hug.core.request import Request
 from pymc_hug.driver import sizes
 from pymc_hug.engine import loading
@@ -88,7 +88,7 @@ class Sampler:
         ours = layout.sizes(layout.continuous)
         sizes.require_fitting_bijector(self.request.bijector_variables, ours)
         self._sized_request = sizes.for_size(self.request, sum(size for _, size in ours))
-        with LOCK:
+        with building():
             self.density = Density(
                 self.model,
                 self.variables,

@@ -8,7 +8,7 @@ from pymc.initial_point import make_initial_point_fn, make_initial_point_fns_per
 from pymc.util import get_untransformed_name, is_transformed_name
 from pytensor.graph.basic import Variable
 
-from pymc_hug.compiler.graph.internals import LOCK, without_c
+from pymc_hug.compiler.graph.internals import building, without_c
 
 Point = dict[str, np.ndarray]
 Initvals = Mapping | Sequence[Mapping | None] | None
@@ -26,7 +26,7 @@ class InitialPoints:
     def default(self, seed: int = 0) -> Point:
         """The model's own, for its present data."""
         strategies = list(self._model.rvs_to_initial_values.values())
-        with LOCK:
+        with building():
             if not self._function or list(map(id, strategies)) != list(map(id, self._strategies)):
                 with without_c():
                     self._function = make_initial_point_fn(model=self._model)
@@ -36,7 +36,7 @@ class InitialPoints:
     def for_chains(self, initvals: Initvals, seeds: Sequence[int]) -> list[Point]:
         if initvals is None:
             return list(map(self.default, seeds))
-        with LOCK, without_c():
+        with building(), without_c():
             functions = make_initial_point_fns_per_chain(
                 model=self._model,
                 overrides=initvals,  # type: ignore[arg-type]

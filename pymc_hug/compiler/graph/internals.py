@@ -4,12 +4,13 @@
 """
 
 import copy
+import gc
 import hashlib
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 import numba
@@ -40,6 +41,20 @@ else:
 
 # PyTensor keeps its configuration and its rewriters' state in globals.
 LOCK = threading.RLock()
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """Hold the lock while making many nodes, which is a fifth quicker with these two paused.
+
+    PyTensor would record a traceback for each, and Python would search them again and again for
+    cycles.
+    """
+    with LOCK, pytensor.config.change_flags(traceback__limit=0), ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        yield
 
 
 class _InThisThread:

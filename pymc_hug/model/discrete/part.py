@@ -66,7 +66,7 @@ class DiscretePart:
     ) -> tuple[Instance, list[str | None]]:
         """The log-density and its gradient with all discrete values given, and their inputs."""
         continuous, discrete = self._layout.continuous, self._layout.discrete
-        with internals.LOCK:
+        with internals.building():
             if not self._unsummed:
                 lp = self._lp if self._auxiliary is None else self._lp - 0.5 * self._auxiliary**2
                 (lp,) = shortened([lp], continuous)

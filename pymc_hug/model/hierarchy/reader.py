@@ -51,7 +51,7 @@ class Reader:
     def hierarchy(self, fixed: Mask) -> Hierarchy:
         if self._known is None:
             try:
-                with internals.LOCK, internals.thread_filter("ignore"):
+                with internals.building(), internals.thread_filter("ignore"):
                     self._plain = self._plain or self._without_dims()
                     self._known = hierarchy(*self._plain, fixed, self._readings)
             except Exception as error:
