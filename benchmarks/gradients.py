@@ -17,12 +17,12 @@ from pymc_hug import HugHop
 from pymc_hug.runtime import pointer
 
 
-def evaluator(model: pm.Model, gradient_only: bool = False, **options: object) -> Callable:
+def evaluator(model: pm.Model, wanted: int = pointer.EVERYTHING, **options: object) -> Callable:
     """Calling the result times evaluations near the initial point, and gives µs for each."""
     sampler, point = HugHop(model=model, **options).sampler, model.initial_point()
     target, x = sampler.target(point), sampler.density.layout.flatten(point)
     x = x + np.random.default_rng(0).uniform(-0.2, 0.2, x.size)
-    target.handle[pointer.WANTED] = pointer.GRADIENT_ONLY if gradient_only else pointer.EVERYTHING
+    target.handle[pointer.WANTED] = wanted
     once = min(timeit.repeat(partial(target.evaluate, x), number=1, repeat=3))
     xs = np.tile(x, (int(np.clip(0.01 / once, 2, 1 + 20_000 // x.size)), 1))
     job = partial(target.instance.rows, xs, target.handle)
@@ -39,7 +39,7 @@ def beside_numba(names: list[str]) -> None:
     for name in names:
         model = timing.build(name)
         theirs = evaluator(model, compile_kwargs={"mode": "NUMBA"})
-        times = least(theirs, evaluator(model), evaluator(model, True))
+        times = least(theirs, evaluator(model), evaluator(model, pointer.GRADIENT_ONLY))
         rows.append([name, *times, times[0] / times[1], times[0] / times[2]])
     header = ["µs", "Numba", "Ours", "Ours, for a bounce", "Gain", "Gain, for a bounce"]
     scores.print_table(header, rows)
@@ -61,7 +61,7 @@ def by_rows() -> None:
         HugHop(model=model)
         seconds = time.perf_counter() - start
         tracemalloc.start()
-        bounce, peak = evaluator(model, True), tracemalloc.get_traced_memory()[1]
+        bounce, peak = evaluator(model, pointer.GRADIENT_ONLY), tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         (read, product), each = limits(n), 1e3 * least(bounce)[0] / n
         rows.append([f"{n:,}", seconds, peak / 1e6, each, read, 55 * product])

@@ -170,7 +170,11 @@ class Sweeper:
             return 0
         n = plan.lower.size
         call = markov.forward(n, plan.width)
-        arguments = (np.zeros(n * plan.width**2), np.zeros(call.size), np.array([n], np.int32))
+        arguments: list[np.ndarray] = [
+            np.zeros(n * plan.width**2),
+            np.zeros(call.size),
+            np.array([n], np.int32),
+        ]
         arrays = map(self._address, (*arguments, plan.chain.order, plan.chain.steps))
         return self._address(np.array([call.steps[0].address, *arrays]))
 

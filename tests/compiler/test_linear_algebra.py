@@ -44,7 +44,6 @@ WITH_GRADIENTS = {
 }
 VALUES_ALONE = {
     "signed logarithm": lambda x: pt.stack(pt.vectorize(SLogDet(), "(n,n)->(),()")(x)),
-    "eigenvalues": lambda x: pt.vectorize(lambda a: linalg.eigvalsh(a, None), "(n,n)->(n)")(x),
     "generalised eigenvalues": lambda x: pt.vectorize(linalg.eigvalsh, "(n,n),(n,n)->(n)")(
         x, definite(x)
     ),
@@ -54,6 +53,8 @@ VALUES_ALONE = {
     "tridiagonal": lambda x: linalg.solve(x, x, assume_a="tridiagonal", b_ndim=2),
     "exponential": lambda x: linalg.expm(3 * x),
 }
+if pytensor.__version__ >= "3":  # Before, it needed a second matrix.
+    WITH_GRADIENTS["eigenvalues"] = pt.vectorize(linalg.eigvalsh, "(n,n)->(n)")
 SIZES = [((), 2), ((), 7), ((20,), 3), ((20,), 5), ((), 4), ((2, 3), 9)]
 
 

@@ -40,7 +40,8 @@ def _eigh(op: Op, graph: Expressions, node: Apply, values: list[Value]) -> list[
         raise NoRuleError
     with_vectors = isinstance(op, ops.Eigh)
     results = _in_fortran(graph, lapack.eigh(n, bool(lower), driver, with_vectors), values)
-    return [piece(results, 0, (n,)), _matrix(results, n, n, n)][: 1 + with_vectors]
+    eigenvalues = piece(results, 0, (n,))
+    return [eigenvalues, _matrix(results, n, n, n)] if with_vectors else [eigenvalues]
 
 
 @rule(*ops.EIGH_GRADIENTS)

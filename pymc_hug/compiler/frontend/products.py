@@ -55,7 +55,7 @@ def is_one_matrix(value: Value) -> bool:
     return math.prod(value.shape[:-2]) == 1
 
 
-def on_columns(function: Callable[[Value, Value], Tensor], a: Value, b: Value) -> Tensor:
+def on_columns(function: Callable[..., Tensor], a: Value, b: Value) -> Tensor:
     """`function` of one matrix `a` and a batch b, all of whose columns it is given at once."""
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     wide = moved(b, lambda p: np.moveaxis(p, -2, 0).reshape(p.shape[-2], -1))
@@ -72,11 +72,7 @@ def matmul(graph: Expressions, a: Value, b: Value) -> Value:
             matmul(graph, b.T if sparse.issparse(b) else transposed(b), transposed(a))
         )
     if sparse.issparse(a):
-        # A narrow design may be reduced to a few rows. If it is not, `compress` drops its zeros.
-        is_narrow = 1 < min(a.shape) <= MOST_FACTORISED and math.prod(a.shape) <= _MOST_FILLED
-        if not (is_narrow and b.shape[1] <= MOST_COLUMNS and a.nnz):
-            return _sparse_product(graph, sparse.coo_array(a), b)
-        return _with_data(graph, a.toarray(), b)
+        return _sparse_product(graph, sparse.coo_array(a), b)
     n, k = a.shape[-2:]
     m = b.shape[-1]
     long_data = not isinstance(a, Tensor) and is_one_matrix(a) and max(n, k) > MOST_COLUMNS
@@ -124,6 +120,10 @@ def _sparse_product(graph: Expressions, a: sparse.coo_array, b: Tensor) -> Value
     shape = (a.shape[0], b.shape[1])
     if not a.nnz:
         return np.zeros(shape)
+    # A narrow design may be reduced to a few rows. If it is not, `compress` drops its zeros again.
+    is_narrow = 1 < min(a.shape) <= MOST_FACTORISED and math.prod(a.shape) <= _MOST_FILLED
+    if is_narrow and b.shape[1] <= MOST_COLUMNS:
+        return _with_data(graph, a.toarray(), b)
     terms = apply(graph, "mul", a.data[:, None], b[a.col])
     return added_at(terms, numbered(shape)[a.row], shape)
 

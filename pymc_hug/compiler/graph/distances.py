@@ -12,14 +12,13 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable, equal_computations
-from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape
 from pytensor.tensor.type import TensorType
 from scipy.spatial.distance import cdist
 
-from pymc_hug.compiler.graph.patterns import inputs_of, is_always, squared
+from pymc_hug.compiler.graph.patterns import inputs_of, is_always, is_data, squared
 from pymc_hug.compiler.graph.rebuilding import rebuilt, with_types_of
 from pymc_hug.compiler.graph.shortcuts import Shortcut
 
@@ -88,8 +87,7 @@ def _scaled(a: Variable, b: Variable) -> Variable | None:
     if not (len(left) == len(right) == 2 and a.dtype == b.dtype == "float64"):
         return None
     (x, scales), (y, others) = left, right
-    is_data = all(hasattr(leaf, "get_value") for leaf in explicit_graph_inputs([x, y]))
-    if not (is_data and scales.type.shape[0] == 1 and equal_computations([scales], [others])):
+    if not (is_data(x, y) and scales.type.shape[0] == 1 and equal_computations([scales], [others])):
         return None
     weights = pt.square(scales[0].astype("float64"))
     if (d := scales.type.shape[1]) == 1:

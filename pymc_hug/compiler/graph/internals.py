@@ -195,6 +195,7 @@ def rewrite_for_linking(outputs: Sequence[Variable]) -> list[Variable]:
     # Some of the rewrites that keep a result accurate are among those that specialise. Without
     # shapes, those may never end.
     include = (*_lowering_of_dims(), "ShapeOpt", "canonicalize", "stabilize", "specialize")
+    include += ("merge2",)  # PyTensor 2 copies what a wrapped graph is given, when it opens one.
     # These make Ops that we have no rule for.
     exclude = ["cxx_only", "local_usmm", "local_usmm_csx", "local_usmm_csc_dense_inplace"]
     exclude.append("reuse_decomposition_multiple_solves")

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable, equal_computations
-from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.subtensor import AdvancedIncSubtensor, AdvancedSubtensor
 
 from pymc_hug.compiler.graph import ops
+from pymc_hug.compiler.graph.patterns import is_data
 from pymc_hug.compiler.graph.rebuilding import rebuilt, with_types_of
 
 
@@ -42,8 +42,9 @@ def _mask_of(node: Apply, inputs: Sequence[Variable], place: int) -> Variable | 
         return None
     if getattr(mask, "dtype", "") != "bool" or mask.ndim != inputs[0].ndim:
         return None
-    is_data = all(hasattr(leaf, "get_value") for leaf in explicit_graph_inputs([mask]))
-    return None if is_data or mask.type.broadcastable != inputs[0].type.broadcastable else mask
+    return (
+        None if is_data(mask) or mask.type.broadcastable != inputs[0].type.broadcastable else mask
+    )
 
 
 def _is_entrywise(node: Apply) -> bool:

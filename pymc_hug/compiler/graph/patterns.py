@@ -3,7 +3,9 @@
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.type import RandomType
 
 from pymc_hug.compiler.graph import ops
 
@@ -13,6 +15,12 @@ def inputs_of(variable: Variable, kind: type | tuple[type, ...]) -> list[Variabl
     node = variable.owner
     fits = node and isinstance(ops.core(node.op), kind) and not ops.is_overridden(node.op)
     return list(node.inputs) if fits else []
+
+
+def is_data(*tensors: Variable) -> bool:
+    """Whether they depend on constants and shared data alone, and on no random variable."""
+    leaves = (v for v in graph_inputs(tensors) if not isinstance(v, Constant))
+    return all(hasattr(v, "get_value") and not isinstance(v.type, RandomType) for v in leaves)
 
 
 def unpadded(tensor: Variable) -> Variable:

@@ -43,9 +43,6 @@ class Shortcut(Op):
     def do_constant_folding(self, graph: object, node: Apply) -> bool:
         return False  # Rewrites hash and compare each constant, which is slow for a large one.
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[False] * len(node.outputs) for _ in node.inputs]
-
 
 class WithGradient(Shortcut):
     """Its first input, as a function of the others whose gradient is found by `rule`.
@@ -83,7 +80,7 @@ class WithGradient(Shortcut):
     L_op = pullback  # PyTensor 2's name
 
 
-def expanded(outputs: Sequence[Variable], kind: type = Shortcut) -> list[Variable]:
+def expanded(outputs: Sequence[Variable], kind: type[Shortcut] = Shortcut) -> list[Variable]:
     """`outputs` with each shortcut of this `kind` in its plain form, also inside a `scan`."""
 
     def expand(node: Apply, inputs: list[Variable]) -> list[Variable] | None:

@@ -15,7 +15,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_hug.compiler.graph import ops
 from pymc_hug.compiler.graph.patterns import is_always
-from pymc_hug.compiler.graph.shortcuts import Shortcut, WithGradient
+from pymc_hug.compiler.graph.shortcuts import Pullback, Shortcut, WithGradient
 
 
 class ShapeSlope(Shortcut):
@@ -99,7 +99,7 @@ def _exponential(_: Variable, a: Variable, cotangent: Variable) -> list[Variable
     return [pt.specify_shape(size * corner, a.type.shape)]
 
 
-_PULLBACKS = {
+_PULLBACKS: dict[type, Pullback] = {
     ps.GammaInc: _lower_gamma,
     ps.GammaIncC: _upper_gamma,
     ps.BetaInc: _beta,

@@ -20,7 +20,7 @@ _VECTOR: dict[str, Callable[..., Value]] = {
     **{"pow": elementary.power, "gammaln": special.lgamma, "psi": special.digamma},
 }
 _POSITIVE_ONLY = ("pow", "gammaln", "psi")  # Other arguments are rare, and go lane by lane.
-_INCOMPLETE = {
+_INCOMPLETE: dict[str, Callable[..., tuple[Value, Value]]] = {
     **dict.fromkeys(["gammainc", "gammaincc", "gammainc_da"], incomplete.gamma),
     **dict.fromkeys(["betainc", "betainc_da", "betainc_db"], incomplete.beta),
 }
