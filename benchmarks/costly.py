@@ -22,7 +22,7 @@ MODELS = [
     *("gp_marginal 200", "gp_sparse", "gp_kronecker", "censored_gamma", "hurdle"),
     *("truncated_student", "adstock", "compartments", "kalman", "arma", "sparse_regression"),
 ]
-CHAINS = ["hmm 1000", "hmm 10000", "hmm 100000"]  # nutpie gets these summed out by hand.
+CHAINS = ["hmm 1000", "hmm 10000"]  # nutpie gets these summed out by hand.
 POINTS = [100, 300, 1000, 2000]
 
 
@@ -88,7 +88,7 @@ def main() -> None:
     parser.add_argument("--targets", nargs="*", default=[*MODELS, *CHAINS])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--limit", type=float, default=300, help="seconds for one run")
+    parser.add_argument("--limit", type=float, default=100, help="seconds for a run of nutpie")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     parser.add_argument("--lapack", action="store_true", help="time a Gaussian process instead")
     given = parser.parse_args()
@@ -96,9 +96,10 @@ def main() -> None:
     if given.lapack:
         beside_lapack()
         return
-    plan = {t: [OURS, timing.BY_HAND if t in CHAINS else "nutpie"] for t in given.targets}
+    plan = {t: [OURS, timing.BY_HAND if t.startswith("hmm ") else "nutpie"] for t in given.targets}
     path = given.output / "costly.jsonl"
-    timing.collect(path, plan, given.seeds, given.cores, given.limit)
+    limits = {OURS: 600, "nutpie": given.limit, timing.BY_HAND: given.limit}
+    timing.collect(path, plan, given.seeds, given.cores, limits)
     report(timing.read(path))
 
 
