@@ -17,7 +17,6 @@ from pytensor.tensor.random.op import RandomVariable
 
 __all__ = [
     "BlockedStep",
-    "CustomSymbolicDistRV",
     "StepMethodState",
     "get_random_generator",
     "get_value_vars_from_user_vars",
@@ -67,6 +66,11 @@ def truncation(rv: Variable) -> tuple[Variable, Variable, Variable] | None:
         return None
     *parameters, lower, upper = rv.owner.inputs
     return op.base_rv_op.make_node(*parameters).default_output(), lower, upper
+
+
+def has_derived_density(rv: Variable) -> bool:
+    """Whether it is a `CustomDist` whose log-density PyMC finds from the graph that draws it."""
+    return isinstance(op := rv.owner.op, CustomSymbolicDistRV) and op.inline_logprob
 
 
 def has_users_density(variable: Variable) -> bool:

@@ -277,6 +277,7 @@ OPERATIONS = {
     "masks": lambda x: (
         x[x > 0].set(x[0, 0] * pt.log(x[x > 0])) + x[x < 0].inc(1) * pt.sqrt(-x[x < 0]).sum()
     ),
+    "masks of truths": lambda x: (x[x > 0] * ~(x > 1)[x > 0]).sum(),
     "logic on integers": lambda x: x * ((place(x) & INDEX[:4]) + (~place(-x) | 5) + (6 ^ place(x))),
     "filling a diagonal": lambda x: pt.fill_diagonal(x, x[0, 1] ** 2),
 }

@@ -147,7 +147,7 @@ def with_closed_forms(outputs: Sequence[Variable], variables: Sequence[Variable]
         found = None
         if type(op := ops.core(node.op)) is ops.Cholesky and op.lower:
             found = _factor(inputs[0], variables)
-        elif type(op) is Sum and op.dtype == "float64":
+        elif type(op) is Sum and op.dtype == "float64" and op.axis != ():
             found = _log_determinant(op, inputs[0]) or _quadratic_form(op, inputs[0])
         return found and with_types_of(node, found)
 

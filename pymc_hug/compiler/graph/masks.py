@@ -81,12 +81,13 @@ def _unmasked(tensor: Variable, mask: Variable) -> Variable | None:
 
     def find(x: Variable) -> Variable | None:
         node = x.owner
+        one = np.ones((), x.dtype)
         if all(x.type.broadcastable):
-            return x.squeeze() if hasattr(x, "data") else pt.switch(mask, x.squeeze(), np.int8(1))
+            return x.squeeze() if hasattr(x, "data") else pt.switch(mask, x.squeeze(), one)
         if node and type(node.op) is AdvancedSubtensor:
             own = _mask_of(node, node.inputs, 1)
             is_same = own is not None and equal_computations([own], [mask])
-            return pt.switch(mask, node.inputs[0], np.int8(1)) if is_same else None
+            return pt.switch(mask, node.inputs[0], one) if is_same else None
         parts = list(map(whole, node.inputs)) if node and _is_entrywise(node) else [None]
         return None if any(each is None for each in parts) else node.op(*parts)
 

@@ -13,6 +13,7 @@ from pymc_hug.compiler.llvm.emitter import Operand, Value
 Library = Callable[[str, Sequence[Value]], Value]
 
 SHAPES = (0.02, 1000.0)  # Beyond these, a tail or the power would lose more than three digits.
+_FAR = 1e50  # Beyond this, the upper tail of a Gamma is zero, and its fraction would overflow.
 _MOST_TURNS = 1000
 _TOLERANCES = (1e-15, 1e-13)  # of a value and of a derivative
 
@@ -103,7 +104,8 @@ def _outcome(tail: Value, log_slope: Value | None, is_wanted: Value) -> Value:
 
 def gamma(name: str, library: Library, a: Value, x: Value) -> tuple[Value, Value]:
     """ "gammainc", "gammaincc" or "gammainc_da", and the lanes in which it is accurate."""
-    usual = _is_moderate(a) & (x >= 0.0) & (x < 1e100)
+    usual = _is_moderate(a)
+    x = (x > _FAR).select(_FAR, x)
     shape = _Dual(a, a.like(1.0) if name == "gammainc_da" else None)
     is_lower = (x < a + 1.0) | (x < 2.0)
     gap = shape.times(-1.0).plus(x + 1.0)
@@ -117,7 +119,7 @@ def gamma(name: str, library: Library, a: Value, x: Value) -> tuple[Value, Value
             )
         return pairs
 
-    fraction = _fraction(_either(is_lower, shape, gap), terms, ~usual)
+    fraction = _fraction(_either(is_lower, shape, gap), terms, ~(usual & (x >= 0.0)))
     a = usual.select(a, 1.0)
     log_x = library("log", [x])
     tail = library("exp", [a * log_x - x - library("gammaln", [a])]) / fraction.value
@@ -127,7 +129,7 @@ def gamma(name: str, library: Library, a: Value, x: Value) -> tuple[Value, Value
 
 def beta(name: str, library: Library, a: Value, b: Value, x: Value) -> tuple[Value, Value]:
     """ "betainc", "betainc_da" or "betainc_db", and the lanes in which it is accurate."""
-    usual = _is_moderate(a) & _is_moderate(b) & (x >= 0.0) & (x <= 1.0)
+    usual = _is_moderate(a) & _is_moderate(b)
     a, b = usual.select(a, 1.0), usual.select(b, 1.0)
     shapes = [
         _Dual(value, a.like(1.0) if name == f"betainc_d{letter}" else None)
@@ -143,7 +145,7 @@ def beta(name: str, library: Library, a: Value, b: Value, x: Value) -> tuple[Val
         even = q.plus(-1.0 - m).times(near * m + near)
         return [(odd, p.plus(2.0 * m + 1.0)), (even, p.plus(2.0 * m + 2.0))]
 
-    fraction = _fraction(p, terms, ~usual)
+    fraction = _fraction(p, terms, ~(usual & (x >= 0.0) & (x <= 1.0)))
     logs = [library("log", [x]), library("log1p", [-x])]
     gammas = [library("gammaln", [each]) for each in (a, b, a + b)]
     power = library("exp", [a * logs[0] + b * logs[1] - (gammas[0] + gammas[1] - gammas[2])])

@@ -21,7 +21,7 @@ from pymc_hug.compiler.graph.interpreter import evaluate
 from pymc_hug.compiler.graph.patterns import inputs_of
 from pymc_hug.compiler.graph.rebuilding import rebuilt
 from pymc_hug.core.arrays import Array
-from pymc_hug.model.internals import CustomSymbolicDistRV, is_markov_chain, truncation
+from pymc_hug.model.internals import has_derived_density, is_markov_chain, truncation
 
 # The least and the greatest value, from a distribution's parameters.
 _BOUNDS: dict[type, Callable[..., tuple]] = {
@@ -85,7 +85,7 @@ def _bounds(rv: Variable) -> list[tuple]:
         return [(0, rv.owner.inputs[0].shape[-1] - 1)]
     if rule := _BOUNDS.get(type(op)):
         return [rule(*op.dist_params(rv.owner))]
-    return _hull(graphs.inlined([rv])[0]) if isinstance(op, CustomSymbolicDistRV) else []
+    return _hull(graphs.inlined([rv])[0]) if has_derived_density(rv) else []
 
 
 def _hull(tensor: Variable) -> list[tuple]:

@@ -50,6 +50,15 @@ def test_one_hot_labels():
     assert diagnose(idata).summary["failed_evaluations"] == 0
 
 
+def test_a_users_own_density_is_not_bounded_by_the_graph_that_draws_it():
+    def dist(size):
+        return pm.Binomial.dist(pm.Poisson.dist(4), 0.5, size=size)
+
+    with pm.Model():
+        pm.CustomDist("z", dist=dist, logp=lambda z: pm.logp(pm.Poisson.dist(2), z))
+        assert HugHop(discrete=True).sampler.density.routes == {"z": "Metropolis"}
+
+
 def test_a_boolean_latent():
     with pm.Model():
         pm.CustomDist("z", pm.Normal("x"), dist=lambda x, size: pm.Normal.dist(x, 1, size=size) > 1)
