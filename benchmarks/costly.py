@@ -65,7 +65,8 @@ def report(rows: list[timing.Row]) -> None:
         ours = [row for row in rows if row["target"] == target and row["sampler"] == OURS]
         theirs = [row for row in rows if row["target"] == target and row not in ours]
         waits = [
-            np.median([row.get("wait", row["seconds"]) for row in each]) for each in (ours, theirs)
+            np.median([row.get("wait", row["seconds"]) for row in each] or np.nan)
+            for each in (ours, theirs)
         ]
         finished = [[row for row in each if "ess" in row] for each in (ours, theirs)]
         stopped = ">" * (len(finished[1]) < len(theirs))
@@ -80,7 +81,8 @@ def report(rows: list[timing.Row]) -> None:
     header = ["Wait, s", "nutpie's", "Ratio", "Least ESS", "nutpie's", "Difference", "Findings"]
     scores.print_table(["Model", *header], table)
     ratios = [row[3] for row in table if row[0] not in CHAINS[1:]]
-    print(f"The geometric mean of the ratios is {scores.geometric_mean(ratios):.3f}.")
+    if not np.isnan(ratios).any():
+        print(f"The geometric mean of the ratios is {scores.geometric_mean(ratios):.3f}.")
 
 
 def main() -> None:
@@ -90,6 +92,7 @@ def main() -> None:
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--limit", type=float, default=100, help="seconds for a run of nutpie")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument("--alone", action="store_true", help="leave nutpie out")
     parser.add_argument("--lapack", action="store_true", help="time a Gaussian process instead")
     given = parser.parse_args()
     logging.disable()
@@ -97,6 +100,7 @@ def main() -> None:
         beside_lapack()
         return
     plan = {t: [OURS, timing.BY_HAND if t.startswith("hmm ") else "nutpie"] for t in given.targets}
+    plan = {target: names[: 1 if given.alone else 2] for target, names in plan.items()}
     path = given.output / "costly.jsonl"
     limits = {OURS: 600, "nutpie": given.limit, timing.BY_HAND: given.limit}
     timing.collect(path, plan, given.seeds, given.cores, limits)

@@ -174,6 +174,35 @@ def sparse_regression(n=5000, p=30, dense=False):
     return model
 
 
+def walk(n=1000, centred=False):
+    """A drifting level under Normal noise."""
+    rng = np.random.default_rng(13)
+    y = rng.normal(np.cumsum(rng.normal(0, 0.3, n)), 0.5)
+    with pm.Model() as model:
+        s = pm.HalfNormal("s")
+        if centred:
+            level = pm.GaussianRandomWalk("level", 0, s, init_dist=pm.Normal.dist(0, 3), shape=n)
+        else:
+            level = pm.Normal("start", 0, 3) + pt.cumsum(s * pm.Normal("steps", shape=n))
+        pm.Normal("y", level, pm.HalfNormal("sigma"), observed=y)
+    return model
+
+
+def smooth_trend(n=600, centred=False):
+    """Counts about a walk whose slope is a walk."""
+    y = np.random.default_rng(14).poisson(np.exp(2 + np.sin(np.arange(n) / 60)))
+    with pm.Model() as model:
+        s = pm.HalfNormal("s", 0.01)
+        if centred:
+            trend = pm.Normal("trend", 0, 10, shape=n)
+            pm.Potential("smooth", pm.logp(pm.Normal.dist(0, s), pt.diff(trend, 2)))
+        else:
+            slope = pm.Normal("slope", 0, 0.1) + pt.cumsum(s * pm.Normal("steps", shape=n))
+            trend = pm.Normal("start", 0, 3) + pt.cumsum(slope)
+        pm.Poisson("y", pt.exp(trend), observed=y)
+    return model
+
+
 def _regimes(n):
     """The data, and the parameters that all forms of the hidden Markov chain share."""
     rng = np.random.default_rng(11)

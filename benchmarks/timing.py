@@ -108,7 +108,7 @@ def _measure(row: Row, cores: int, model: pm.Model | None = None, compiling: flo
         row["checks"] = references.check(result, _largest_error(target, result))
     names = [model.values_to_rvs[variable].name for variable in model.continuous_value_vars]
     if hasattr(demanding, target.split()[0]):  # These have no reference but each other.
-        draws = scores.parameters(result, names)
+        draws = scores.parameters(result, names)[..., :100]
         row["means"] = [draws.mean(axis=(0, 1)).tolist(), scores.statistic("mcse", draws).tolist()]
     return row | samplers.score(result, names)
 

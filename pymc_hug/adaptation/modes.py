@@ -106,8 +106,10 @@ def review(
         if higher and swept:
             # It may have been high only for the discrete values that the chain had then.
             higher = target.bind().evaluate(watch.highest.x)[0] > home.lp
+        # A straight way between two points of a non-centred form dips, though they are in one mode.
+        way = tuning.bijector if tuning.from_graph else None
         watch.left_behind = bool(higher) and _is_apart(
-            target.bind(), home, watch.highest, spread, probes - swept
+            target.bind(), home, watch.highest, spread, probes - swept, way
         )
     wanted = problem.request.init == "auto" and not problem.constraints
     if not (wanted and (tuning.is_enough or window.draw >= FIRST_DRAW)) or watches[0].multi_start:
@@ -238,14 +240,26 @@ class MultiStart:
         return climb(target, start, self._metric, _CLIMB, self._references)
 
 
-def _is_apart(target: Target, home: Peak, away: Peak, spread: Array, n_probes: int) -> bool:
-    """Whether `away` is beyond the draws about `home`, with a valley on the way."""
+def _is_apart(
+    target: Target,
+    home: Peak,
+    away: Peak,
+    spread: Array,
+    n_probes: int,
+    bijector: Bijector | None = None,
+) -> bool:
+    """Whether `away` is beyond the draws about `home`, with a valley on the way.
+
+    That way is straight in the coordinates of the `bijector`.
+    """
     if not _is_beyond(target, home.x, away.x, spread):
         return False
-    start, end = _nearest_copies(target, home.x, away.x)
-    floor = min(home.lp, away.lp) - _VALLEY
+    ends = _nearest_copies(target, home.x, away.x)
+    (start, end), values = recast(ends, np.c_[[home.lp, away.lp], 0 * ends], None, bijector)
+    floor = values[:, 0].min() - _VALLEY
+    bound = target.bind(bijector=bijector)
     shares = np.linspace(0, 1, n_probes + 2)[1:-1]
-    return any(not target.evaluate(start + share * (end - start))[0] >= floor for share in shares)
+    return any(not bound.evaluate(start + share * (end - start))[0] >= floor for share in shares)
 
 
 def _is_beyond(target: Target, home: Array, away: Array, spread: Array) -> bool:

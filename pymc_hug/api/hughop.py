@@ -24,7 +24,7 @@ class HugHop(HugStep):
         The variables to move; by default, all that no other package's step claims.
     discrete : bool
         Whether to take discrete variables too. Each is summed out, or moved by compiled Gibbs or
-        Metropolis steps.
+        Metropolis steps. A Markov chain is drawn whole.
     step_size : float, optional
         δ, the time of one bounce.
     n_bounces : int, optional

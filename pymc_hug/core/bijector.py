@@ -47,3 +47,7 @@ class Bijector(NamedTuple):
     def changed(self) -> Mask:
         """Which coordinates differ from the model's."""
         return self.forward.outputs[1:] != 1 + np.arange(self.d)
+
+    def beginning_with(self, constants: Array) -> "Bijector":
+        """The same programs, with other values for their first constants."""
+        return self._replace(constants=np.append(constants, self.constants[constants.size :]))

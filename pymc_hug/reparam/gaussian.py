@@ -73,6 +73,10 @@ class Factor(NamedTuple):
         constants = np.append(self.bijector.constants[: -weights.size], weights)
         return self._replace(bijector=self.bijector._replace(constants=constants))
 
+    def beginning_with(self, constants: Array) -> "Factor":
+        """The factor with other values for the constants that its builder came with."""
+        return self._replace(bijector=self.bijector.beginning_with(constants))
+
     def held(self, point: Array) -> Bijector:
         """The affine bijector that it is for the scales in `point`."""
         builder = Builder(point.size)

@@ -1,7 +1,7 @@
 """A log-density as a quadratic in most coordinates, with coefficients that depend on the rest."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,8 @@ from pymc_hug.reparam.held import with_held_couplings
 from pymc_hug.reparam.polynomials import WIDE, Polynomial, joined
 from pymc_hug.reparam.residuals import find_residuals
 from pymc_hug.reparam.tape.machine import Machine
-from pymc_hug.reparam.transform import compose, pull_back
+from pymc_hug.reparam.transform import compose, pull_back, recast
+from pymc_hug.reparam.walks import Walk
 
 _CANCELLED = 1e-11  # An entry this small, beside its diagonal, is rounding.
 _SPARSE = 12  # couplings for each coordinate, which allows a covariance of about five dimensions
@@ -41,7 +42,8 @@ class Piece(NamedTuple):
 class Structure:
     """The Gaussian structure of a model, from which bijectors are made.
 
-    `adjoints` gives, for rows of x, the derivative of ℓ in each owner.
+    `adjoints` gives, for rows of x, the derivative of ℓ in each owner. The pieces are written in
+    the positions of the `walks`.
 
     Attributes
     ----------
@@ -60,7 +62,9 @@ class Structure:
         adjoints: Callable[[Array], Array] | None,
         scales: np.ndarray,
         complete: bool,
+        walks: Sequence[Walk] = (),
     ) -> None:
+        self._walks = walks
         self.scales = scales
         self.adjoints = adjoints
         self._builder = builder
@@ -116,13 +120,35 @@ class Structure:
         )
 
     def bijectors(self, x: Array, gradients: Array, most_work: float) -> list[Bijector]:
+        values = np.column_stack([np.zeros(len(x)), gradients])
+        adjoints = self.adjoints(x) if self.adjoints else np.empty((len(x), 0))
+        constants = self._coefficients[1].copy()
+        for walk in self._walks:
+            walk.set_floors(constants, x)
+        centring = reduce(compose, (walk.bijector(constants) for walk in self._walks), None)
+        centred, slopes = recast(x, values, None, centring)
+        own = self._own(centred, slopes[:, 1:], adjoints, constants, most_work)
+        bijectors = [compose(centring, each) for each in own]
+        if not self.above:
+            return bijectors
+        if not bijectors:
+            return self.above.bijectors(x, gradients, most_work)
+        layered = []
+        for bijector in bijectors:
+            u, pulled = pull_back(bijector, x, values)
+            upper = self.above.bijectors(u, pulled[:, 1:], most_work)
+            layered.append(compose(bijector, upper[0]) if upper else bijector)
+        return layered
+
+    def _own(
+        self, x: Array, gradients: Array, adjoints: Array, constants: Array, most_work: float
+    ) -> list[Bijector]:
         """A bijector with every coupling and one with only the cheap ones, if they can be had.
 
         Where the rest are more than a metric can take on, a third has those at typical scales.
         """
-        coefficients = Machine(*self._coefficients, x.shape[1])(x)
+        coefficients = Machine(self._coefficients[0], constants, x.shape[1])(x)
         basis = coefficients * np.column_stack([np.ones(len(x)), x])[:, self._monomial]
-        adjoints = self.adjoints(x) if self.adjoints else np.empty((len(x), 0))
         parts = [self._quadratic(*piece, basis, adjoints) for piece in self._pieces]
         if not self._complete:
             parts.append(self._remainder(parts, coefficients, basis, x, gradients))
@@ -133,23 +159,15 @@ class Structure:
             kept = [self._uncoupled(m, mean) if lean and not cheap else m for m, cheap in parts]
             limit = most_work * (_ONCE if many and not lean else 1)
             if kept and (factor := self._factor(lean, sum(kept[1:], kept[0]), limit)):
-                found.append(factor)
+                found.append(factor.beginning_with(constants))
         bijectors = [each.bijector for each in found if each.work <= most_work]
         if many and len(found) == 2:
             whole, part = found
             centre = np.median(x, axis=0)
-            bijectors.append(with_held_couplings(whole, part, centre, self._wide(centre, adjoints)))
-        if not self.above:
-            return bijectors
-        if not bijectors:
-            return self.above.bijectors(x, gradients, most_work)
-        layered = []
-        values = np.column_stack([np.zeros(len(x)), gradients])
-        for bijector in bijectors:
-            u, pulled = pull_back(bijector, x, values)
-            upper = self.above.bijectors(u, pulled[:, 1:], most_work)
-            layered.append(compose(bijector, upper[0]) if upper else bijector)
-        return layered
+            bijectors.append(
+                with_held_couplings(whole, part, centre, self._wide(centre, adjoints, constants))
+            )
+        return bijectors
 
     def _quadratic(
         self,
@@ -217,9 +235,9 @@ class Structure:
         )
         return sparse.diags_array(diagonal).tocsr() + self._linear(slope), True
 
-    def _wide(self, x: Array, adjoints: Array) -> Array:
+    def _wide(self, x: Array, adjoints: Array, constants: Array) -> Array:
         """A w for each of the few wide rows that add -(w·x)²/2 to ℓ, as a soft sum to zero does."""
-        coefficients = Machine(*self._coefficients, x.size)(x[None])[0]
+        coefficients = Machine(self._coefficients[0], constants, x.size)(x[None])[0]
         found = [np.empty((0, x.size))]
         index = (np.arange(coefficients.size), self._monomial)
         linear = sparse.csr_array((coefficients, index), (coefficients.size, 1 + x.size))[:, 1:]

@@ -20,6 +20,7 @@ from pytensor.tensor.math import Sum
 from pymc_hug.compiler.graph import graphs, ops
 from pymc_hug.compiler.graph.interpreter import Interpreter
 from pymc_hug.core.arrays import Array, Mask
+from pymc_hug.model.hierarchy.centring import centre
 from pymc_hug.model.hierarchy.tracing import Opaque, Scaling, Tracer
 from pymc_hug.reparam.builder import ONE
 from pymc_hug.reparam.polynomials import Polynomial
@@ -116,6 +117,7 @@ def _trace(
             own = scales[number - 1]
             tracer.traced[variable] = Polynomial.of(1.0, np.where(own, number, ONE), number * ~own)
         with np.errstate(all="ignore"):
+            tracer.walks = centre(tracer, nodes)
             for node in nodes:
                 tracer.visit(node)
         if attempt == _PASSES - 1:
@@ -154,7 +156,7 @@ def _structure(
             _pieces(tracer, polynomial, owner) if quadratic else [Piece(polynomial, None, owner)]
         )
         first += polynomial.size
-    return Structure(tracer.scales.builder, pieces, adjoints, scales, complete)
+    return Structure(tracer.scales.builder, pieces, adjoints, scales, complete, tracer.walks)
 
 
 def _terms(total: Variable) -> list[Variable]:

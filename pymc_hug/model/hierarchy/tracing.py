@@ -25,6 +25,7 @@ from pymc_hug.reparam.polynomials import (
     Scales,
     TooLargeError,
 )
+from pymc_hug.reparam.walks import Walk
 
 
 class Opaque(NamedTuple):
@@ -71,8 +72,18 @@ class Tracer:
         self.means: list[np.ndarray] = []  # the coordinates of each mean that is not linear in them
         # Each node and input at which a polynomial turns opaque.
         self.uses: list[tuple[Apply, int]] = []
+        self.walks: list[Walk] = []
+
+    def twin(self) -> "Tracer":
+        """A tracer that knows what this one does, and whose findings do not count."""
+        twin = Tracer(self._d, self.numbers, self._summands)
+        twin.scales = self.scales
+        twin.traced = dict(self.traced)
+        return twin
 
     def visit(self, node: Apply) -> None:
+        if node.outputs[0] in self.traced:  # a running sum, which `centring` has written
+            return
         inputs = [self.traced.get(variable) for variable in node.inputs]
         op = ops.core(node.op)
         if all(each is None for each in inputs) or isinstance(op, ops.SHAPES):
