@@ -35,8 +35,8 @@ def centre(tracer: Tracer, nodes: Sequence[Apply]) -> list[Walk]:
         with suppress(TooLargeError):
             along = steps.take(np.moveaxis(steps.places(), op.axis, -1))
             if walk := find_walk(tracer.scales, along, walks):
-                known = {v: walk.in_positions(each) for v, each in tracer.traced.items()}
+                known = {v: walk.in_positions(tracer.polynomial(v)) for v in tracer.traced}
                 sums = walk.sums.take(np.moveaxis(walk.sums.places(), -1, op.axis))
-                tracer.traced = known | {node.outputs[0]: sums}
+                tracer.traced.update(known | {node.outputs[0]: sums})
                 walks.append(walk)
     return walks
