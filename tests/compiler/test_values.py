@@ -129,7 +129,8 @@ def test_a_log_density_with_such_integers_is_refused_or_flagged():
 @pytest.mark.long
 def test_a_part_that_is_left_to_numba_checks_its_indices():
     x, z = pt.vector(shape=(1,)), pt.vector(shape=(4,))
-    terms = pt.extra_ops.to_one_hot(z.astype("int64"), 3) > 0
+    # Adding a float to integers has no rule.
+    terms = pt.zeros((4, 3), "int64")[np.arange(4), z.astype("int64")].inc(1.0) > 0
     function = Function([x], [x], second=SecondEntry(pt.zeros(4), z, [terms]))
     instance = function.instance({x: np.ones(1)})
     handle = instance.handle.copy()

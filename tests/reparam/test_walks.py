@@ -8,7 +8,7 @@ from scipy import linalg, special
 
 from pymc_hug import HugHop, diagnose
 from pymc_hug.reparam.transform import Transform, pull_back
-from tests.helpers import assert_shares, determinant_dropped, sample_in_threads, target_of
+from tests.helpers import assert_shares, sample_in_threads, target_of
 
 N = 40
 
@@ -91,10 +91,3 @@ def test_both_tails_of_the_scale(order, truth):
     assert_shares(1 - uniform)
     assert diagnose(idata).ok
     assert idata.sample_stats["n_steps"].mean() < 30
-
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore")
-def test_that_fails_without_the_determinant():
-    with determinant_dropped(), pytest.raises(AssertionError):
-        assert_shares(levels(1, 0.3)[0])

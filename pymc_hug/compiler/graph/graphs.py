@@ -71,8 +71,12 @@ def _unwrapped(node: Apply, inputs: Sequence[Variable]) -> list[Variable] | None
     if inner is None:
         return None
     results = vectorize_graph(inner, dict(zip(cores, inputs, strict=True)))
-    pairs = zip(results, node.outputs, strict=True)
-    return results if all(a.type.broadcastable == b.type.broadcastable for a, b in pairs) else None
+    # A result that reads no batched input lacks the batch's axes.
+    kinds = ((a.type, b.type) for a, b in zip(results, node.outputs, strict=True))
+    fits = (
+        a.ndim == b.ndim and a.broadcastable[:batch] == b.broadcastable[:batch] for a, b in kinds
+    )
+    return results if all(fits) else None
 
 
 def plain(outputs: Sequence[Variable]) -> list[Variable]:

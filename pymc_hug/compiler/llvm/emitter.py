@@ -242,16 +242,10 @@ class Emitter:
         if not isinstance(start, Value) and not isinstance(stop, Value) and stop <= start + step:
             yield Loop(first, list(carried))
             return
-        before = self.block
-        label = f"b{len(self.lines)}"
-        self.line(f"br label %{label}")
-        self._open(label)
-        place = len(self.lines)
-        firsts = [first, *carried]
-        index, *values = (self.emit(each.element, each.width, "") for each in firsts)
+        label, (index, *values), join = self._head([first, *carried])
         yield (loop := Loop(index, values))
         following = index + step
-        self._join(place, before, firsts, [following, *loop.carried])
+        join([following, *loop.carried])
         self.line(f"br {following < stop}, label %{label}, label %{label}.end")
         self._open(f"{label}.end")
 
@@ -261,17 +255,11 @@ class Emitter:
     ) -> Iterator[Loop]:
         """The body runs for as long as `test` holds of the index and the carried values."""
         first = start if isinstance(start, Value) else self.constant(start, "i64")
-        before = self.block
-        label = f"b{len(self.lines)}"
-        self.line(f"br label %{label}")
-        self._open(label)
-        place = len(self.lines)
-        firsts = [first, *carried]
-        index, *values = (self.emit(each.element, each.width, "") for each in firsts)
+        label, (index, *values), join = self._head([first, *carried])
         self.line(f"br {test(index, *values)}, label %{label}.body, label %{label}.end")
         self._open(f"{label}.body")
         yield (loop := Loop(index, list(values)))
-        self._join(place, before, firsts, [index + 1, *loop.carried])
+        join([index + 1, *loop.carried])
         self.line(f"br label %{label}")
         self._open(f"{label}.end")
         loop.carried = values
@@ -282,11 +270,20 @@ class Emitter:
         """A loop whose body may never run."""
         return self.during(lambda index, *_: index < stop, carried, start)
 
-    def _join(self, place: int, before: str, firsts: list[Value], nexts: list[Value]) -> None:
-        """Write the phis of a loop, whose lines were left open from `place` on."""
-        for i, (old, new) in enumerate(zip(firsts, nexts, strict=True)):
-            sources = f"[{old.name}, %{before}], [{new.name}, %{self.block}]"
-            self.lines[place + i] += f"phi {old.type} {sources}"
+    def _head(self, firsts: list[Value]) -> tuple[str, list[Value], Callable[[list[Value]], None]]:
+        """Begin a loop: its label, its phis, and a function that gives those their next values."""
+        before = self.block
+        label = f"b{len(self.lines)}"
+        self.line(f"br label %{label}")
+        self._open(label)
+        place = len(self.lines)
+
+        def join(nexts: list[Value]) -> None:
+            for i, (old, new) in enumerate(zip(firsts, nexts, strict=True)):
+                sources = f"[{old.name}, %{before}], [{new.name}, %{self.block}]"
+                self.lines[place + i] += f"phi {old.type} {sources}"
+
+        return label, [self.emit(each.element, each.width, "") for each in firsts], join
 
     def give(self, value: Value) -> None:
         self.line(f"ret {value}")

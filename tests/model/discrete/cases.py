@@ -67,7 +67,7 @@ def many_states():
 
 
 def ring():
-    z = pm.Categorical("z", [0.2, 0.5, 0.3], shape=4)
+    z = pm.Categorical("z", [0.1, 0.2, 0.7], shape=4)
     pm.Potential("ring", pt.eq(z, pt.roll(z, 1)) * pm.Normal("x", 1, 0.5))
     return {"z": (range(3), GIBBS)}
 
