@@ -62,6 +62,16 @@ def test_a_function_of_a_scale_is_read_exactly(scale):
     np.testing.assert_allclose(rounded(bijector, x)[:, 1:], x[:, 1:] / sigmas, rtol=1e-7)
 
 
+@pytest.mark.parametrize("shape", [(), (6,)])
+def test_a_parent_may_set_both_the_mean_and_the_scale(shape):
+    with pm.Model() as model:
+        parent = pm.Cauchy("parent", 1, 0.3)
+        pm.Normal("x", parent, pt.sqrt(0.1 + parent**2), shape=shape)
+    _, x, (bijector,) = graph_map(model)
+    expected = (x[:, 1:] - x[:, :1]) / np.sqrt(0.1 + x[:, :1] ** 2)
+    np.testing.assert_allclose(rounded(bijector, x)[:, 1:], expected, rtol=1e-6, atol=1e-9)
+
+
 def test_an_op_with_no_rule_makes_no_neck():
     with pm.Model() as model:
         s = pm.HalfNormal("s")

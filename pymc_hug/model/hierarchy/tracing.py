@@ -149,9 +149,11 @@ class Tracer:
                 if isinstance(polynomial, Polynomial) and polynomial is not factor:
                     scales, scaled = self.coordinates(factor), self.coordinates(polynomial)
                     junior = isinstance(factor, Opaque) or scales.size < scaled.size
-                    if junior and not np.isin(scales, scaled).any():
+                    # In a prior, one parent may set both the mean and the scale.
+                    own = np.setdiff1d(scaled, scales)
+                    if junior and own.size >= min(scaled.size, polynomial.size):
                         distinct = np.unique(self.numbers[variable]).size
-                        self.scalings.append(Scaling(scales, scaled, polynomial.size, distinct))
+                        self.scalings.append(Scaling(scales, own, polynomial.size, distinct))
 
     def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
         if is_scale(a) or is_scale(b):
