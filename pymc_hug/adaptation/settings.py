@@ -1,6 +1,6 @@
 """From a tuning to the kernel that it stands for, within what the user has fixed."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,14 @@ import numpy as np
 from pymc_hug.adaptation import proportions, regimes
 from pymc_hug.adaptation.tuning import Problem, Tuning
 from pymc_hug.core import costs
+from pymc_hug.core.arrays import Indices
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import Projection
+from pymc_hug.core.stages import stages
 from pymc_hug.core.state import Manifold
+from pymc_hug.core.target import arc_cost, held_stages
 from pymc_hug.kernels.moves import Settings
+from pymc_hug.kernels.moves.block import BlockUpdate, shifts
 from pymc_hug.kernels.moves.hug import BOUNCES, RETRY_STEP_DIVISOR, hug_cost
 from pymc_hug.kernels.moves.surrogate import Surrogate
 from pymc_hug.kernels.records import Kernel
@@ -23,6 +27,8 @@ _SHORT_SHARES = (0.25, 0.1)  # of the arcs of a model with no gradient, by wheth
 _DEAR = 20_000.0
 _SPARING = 0.25
 _STARTING = 0.1  # The gradients before the first window, shared among a thousand draws.
+_IN_A_CYCLE = 4  # about the evaluations of Hug and Hop, where a posterior is round
+_MOST_BLOCKS = 3
 _HUG_SHARE = 2 / 3  # Hug's share of a budget that is too small for both moves.
 
 
@@ -54,8 +60,18 @@ def kernel_of(tuning: Tuning, problem: Problem, settings: Settings) -> Kernel:
     scales = problem.target.facts.noise_scales
     manifold = Manifold(noise, *tuning.projection.pattern, scales) if problem.constraints else None
     fixed = problem.request.fixed_surrogate
-    centre = (fixed.centre if fixed else tuning.centre) if settings.n_arcs else None
-    return Kernel(settings, tuning.metric, manifold, centre)
+    centre = fixed.centre if fixed else tuning.centre
+    kernel = Kernel(settings, tuning.metric, manifold, centre if settings.n_arcs else None)
+    if not settings.n_blocks:
+        return kernel
+    held = _held(tuning)
+    return kernel._replace(centre=centre, held=held, shifts=shifts(tuning.metric, held))
+
+
+def _held(tuning: Tuning) -> Indices:
+    bijector = tuning.bijector
+    found = bijector and stages(bijector.forward, bijector.constants)
+    return found.held if found else np.arange(0)
 
 
 def frozen(tuning: Tuning, problem: Problem, n_draws: int = 0, needs_arcs: bool = False) -> Frozen:
@@ -77,7 +93,7 @@ def _arcs(tuning: Tuning, problem: Problem, settled: bool, trial: Trial) -> Surr
     """The surrogate's settings in warm-up. Arcs would blur a contest of lengths, so it has none."""
     request = problem.request
     if fixed := request.fixed_surrogate:
-        return Surrogate(**{name: getattr(fixed, name) for name in fixed._fields[1:]})
+        return Surrogate(**{each.name: getattr(fixed, each.name) for each in fields(Surrogate)})
     if tuning.centre is None or trial.n_bounces:
         return Surrogate()
     arcs = Surrogate(
@@ -94,6 +110,21 @@ def _arcs(tuning: Tuning, problem: Problem, settled: bool, trial: Trial) -> Surr
     return replace(arcs, n_arcs=n_arcs, short_share=_SHORT_SHARES[tuning.fits_well])
 
 
+def _blocks(tuning: Tuning, problem: Problem, settled: bool) -> BlockUpdate:
+    """As many block updates as take about half of a cycle's time, and at least one."""
+    if not _held(tuning).size:
+        return BlockUpdate()
+    if fixed := problem.request.fixed_surrogate:
+        return BlockUpdate(n_blocks=fixed.n_blocks, block_arc=fixed.block_arc)
+    facts = problem.target.facts
+    found = held_stages(facts, tuning.bijector)
+    if not found or tuning.centre is None:
+        return BlockUpdate()
+    ratio = _IN_A_CYCLE * (facts.cost() + found.moving_cost) / arc_cost(facts, tuning.bijector, 0)
+    n_blocks = max(1, min(round(ratio), _MOST_BLOCKS))
+    return BlockUpdate(n_blocks=n_blocks, block_arc=tuning.block_arc.value(settled))
+
+
 def _within_budget(
     tuning: Tuning, problem: Problem, settled: bool, trial: Trial
 ) -> tuple[Settings, bool]:
@@ -104,7 +135,9 @@ def _within_budget(
         capped = arcs.n_arcs < round(tuning.n_cycles)
         return Settings(n_sweeps=n_sweeps, **vars(arcs)), capped
     request = problem.request
-    budget = request.budget - arcs.opening_cost()
+    blocks = _blocks(tuning, problem, settled)
+    budget = request.budget - arcs.opening_cost() - blocks.opening_cost()
+    others = (request.n_leaps or 0) + n_sweeps + blocks.cost()
     thin = bool(problem.constraints)
     order = trial.order or tuning.order
     step_size = tuning.step_sizes[order]
@@ -115,7 +148,7 @@ def _within_budget(
         # In one dimension Hug goes nowhere, so it is left out unless it is the only move.
         usual = usual if problem.d > 1 else int(request.n_hops == 0)
     wanted = trial.n_bounces or usual
-    cycle_budget = budget // (request.n_cycles or 1) - (request.n_leaps or 0) - n_sweeps
+    cycle_budget = budget // (request.n_cycles or 1) - others
     required = bool(request.delayed_rejection)
     fixed = request.step_size or request.n_bounces or request.n_cycles
     retrying = required or (request.delayed_rejection is None and not fixed)
@@ -128,7 +161,7 @@ def _within_budget(
         taken = (request.n_bounces or 0) * each or max(int(_HUG_SHARE * cycle_budget) - ends, each)
         n_hops = max(1, min(n_hops, cycle_budget - ends - taken))
     n_bounces = min(wanted, max(0, cycle_budget - ends - n_hops) // each)
-    cost = hug_cost(n_bounces * bounces, required) + n_hops + (request.n_leaps or 0) + n_sweeps
+    cost = hug_cost(n_bounces * bounces, required) + n_hops + others
 
     # A trial of another length spends about as much on a draw as the usual one does.
     cycles = request.n_cycles or max(1, round(tuning.n_cycles * (usual + 1) / (wanted + 1)))
@@ -158,5 +191,6 @@ def _within_budget(
         n_sweeps=n_sweeps,
         delayed_rejection=retrying and n_bounces > 0,
         **vars(arcs),
+        **vars(blocks),
     )
     return settings.within(request.budget, required), capped

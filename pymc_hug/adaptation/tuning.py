@@ -82,6 +82,7 @@ class Tuning(NamedTuple):
     centre: Array | None = None  # of the surrogate
     nu: float = math.inf  # its degrees of freedom, as far as the draws limit them
     arc: RobbinsMonro = RobbinsMonro.at(RIGHT_ANGLE)
+    block_arc: RobbinsMonro = RobbinsMonro.at(RIGHT_ANGLE)
     arc_gain: float = 0.0  # one less the correlation that an arc leaves, by the recent ones
     arc_weight: float = 0.0  # how many those are
     misfit: float = math.inf  # that of the worst coordinate, if the arcs were good enough to ask

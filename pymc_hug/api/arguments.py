@@ -86,6 +86,8 @@ def request(**given: Any) -> Request:
     cycle = hug_cost(midpoints, bool(result.delayed_rejection)) + (result.n_leaps or 0)
     cycle += 1 if result.n_hops is None else result.n_hops
     arcs = fixed.n_arcs + (fixed.gradient_share > 0) if fixed else 2 * bool(result.surrogate)
+    if fixed and fixed.n_blocks:
+        arcs, cycle = arcs + 1, cycle + fixed.n_blocks + 1
     if (cost := arcs + cycle * (result.n_cycles or 1)) > result.budget:
         raise ValueError(
             f"These settings can take {cost + 1} evaluations per draw, but max_evals is "
@@ -120,10 +122,12 @@ def _surrogate(given: Any) -> FixedSurrogate | bool | None:
     shares = ("short_share", "gradient_share")
     found = FixedSurrogate(
         checks.vector(names["centre"], given["centre"]),
-        checks.integer(names["n_arcs"], given["n_arcs"], 1),
+        checks.integer(names["n_arcs"], given["n_arcs"], 0),
         checks.number(names["arc"], given["arc"], 0, np.pi),
         checks.number(names["nu"], given["nu"], 1),
         *(checks.number(names[key], given[key], 0, np.inf, True) for key in shares),
+        checks.integer(names["n_blocks"], given["n_blocks"], 0),
+        checks.number(names["block_arc"], given["block_arc"], 0, np.pi),
     )
     if max(found.short_share, found.gradient_share) > 1:
         raise ValueError(f"The surrogate's {' and '.join(shares)} must be at most 1.")

@@ -17,12 +17,18 @@ class Tape(NamedTuple):
     def cost(self) -> float:
         operation, first, last = self.runs.astype(int).T
         share = np.where(last - first >= costs.VECTOR_RUN, costs.VECTOR_SHARE[operation], 1.0)
-        return float(
-            (share * costs.TAPE[operation]) @ (last - first) + costs.TAPE_RUN * len(operation)
-        )
+        each = (share * costs.TAPE[operation]) @ (last - first) + costs.TAPE_RUN * len(operation)
+        on_matrices = self.runs[operation >= costs.FACTOR].tolist()
+        return float(each + sum(costs.of_products(op, self.code[i:j]) for op, i, j in on_matrices))
+
+    @property
+    def has_routines(self) -> bool:
+        return bool((self.runs[:, 0] >= costs.SUBSTITUTE).any())
 
     def may_repay_linking(self, evaluations: int) -> bool:
         """Whether compiling may save time, for a kernel with so many evaluations in a draw."""
+        if self.has_routines:
+            return False
         steps = np.diff(self.code, axis=0)  # A step back wraps round to a large one.
         scattered = (steps > 1).any(axis=1).sum() / max(1, len(steps))
         saved = (costs.LINKED_SHARE * (1 - scattered) - costs.LINKED_LOSS * scattered) * self.cost()

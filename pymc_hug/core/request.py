@@ -10,7 +10,7 @@ from pymc_hug.core.metric import Metric, diagonal
 
 
 class FixedSurrogate(NamedTuple):
-    """A surrogate's centre, and the settings of its arcs, as `kernels.moves.surrogate` has them."""
+    """A surrogate's centre, and the settings of its arcs and block updates."""
 
     centre: Array
     n_arcs: int
@@ -18,6 +18,8 @@ class FixedSurrogate(NamedTuple):
     nu: float
     short_share: float
     gradient_share: float
+    n_blocks: int
+    block_arc: float
 
 
 class Request(NamedTuple):

@@ -10,6 +10,7 @@ from pymc_hug.core import costs
 from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import NOTHING, Projection
+from pymc_hug.core.stages import Stages, stages
 from pymc_hug.core.state import Position
 
 
@@ -25,7 +26,8 @@ class Hierarchy(Protocol):
     def needs_slopes(self) -> bool:
         """Whether a fit evaluates the model at each row that it is given."""
 
-    def bijectors(self, x: Array, gradients: Array, most_work: float) -> list[Bijector]: ...
+    def bijectors(self, x: Array, gradients: Array, most_entries: float) -> list[Bijector]:
+        """Rivals that suit these draws. None has a factor with more than `most_entries`."""
 
 
 class DiscreteVariable(Protocol):
@@ -175,13 +177,26 @@ class Target(Protocol):
         """Surround each kernel call with this, so that Ctrl-C gets through a callback."""
 
 
+def held_stages(facts: Facts, bijector: Bijector | None) -> Stages | None:
+    """The bijector's stages, if the first is dear enough to be worth holding its inputs."""
+    if not (found := bijector and stages(bijector.forward, bijector.constants)):
+        return None
+    rest = found.moving_cost + facts.cost() + costs.in_kernel(facts.owners.size, 0)
+    return found if found.held_cost > rest or not found.held.size else None
+
+
 def evaluation_cost(facts: Facts, bijector: Bijector | None, n_directions: int) -> float:
-    """About the nanoseconds of an evaluation inside a kernel."""
-    transform = bijector.forward.cost() if bijector else 0
+    """About the nanoseconds of an evaluation inside a kernel, with its share of block updates."""
+    if held := held_stages(facts, bijector):
+        transform = held.moving_cost + costs.HELD_SHARE * held.held_cost * bool(held.held.size)
+    else:
+        transform = bijector.forward.cost() if bijector else 0
     return facts.cost() + costs.in_kernel(facts.owners.size, n_directions) + transform
 
 
 def arc_cost(facts: Facts, bijector: Bijector | None, n_directions: int) -> float:
     """The same for ℓ alone, which goes through the metric and the bijector only one way."""
     rest = evaluation_cost(facts, bijector, n_directions) - facts.cost()
+    if (held := held_stages(facts, bijector)) and held.held.size:
+        rest += (1 - costs.HELD_SHARE) * held.held_cost
     return facts.value_cost() + rest / 2 + costs.ARC + costs.PER_COORDINATE * facts.owners.size

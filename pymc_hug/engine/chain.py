@@ -20,7 +20,7 @@ _STUCK = 50  # draws in a row without a move
 
 def identify(frozen: Frozen) -> int:
     """A positive number that depends on the kernel alone, and that a float64 holds exactly."""
-    (settings, metric, manifold, centre), bijector, projection, _ = frozen
+    (settings, metric, manifold, centre, *_), bijector, projection, _ = frozen
     digest = hashlib.sha256(repr(settings).encode())
     arrays = [*metric, *((manifold.noise, projection.seeds) if manifold else ())]
     arrays += [] if centre is None else [centre]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_hug.core.arrays import Array
+from pymc_hug.core.arrays import Array, Indices
 from pymc_hug.core.metric import Metric
 from pymc_hug.core.state import VALUES, Manifold, Position
 from pymc_hug.kernels.moves import (
@@ -14,15 +14,25 @@ from pymc_hug.kernels.moves import (
     Settings,
     setting_values,
 )
+from pymc_hug.kernels.moves.surrogate import find_gradient
 from pymc_hug.kernels.normals import find_normals, geometry_size
 from pymc_hug.kernels.randomness import Stream, stream
 from pymc_hug.kernels.records import Block, Kernel
-from pymc_hug.kernels.state import Site, Workspace
+from pymc_hug.kernels.state import Site, Workspace, forget_gradient
 from pymc_hug.kernels.vectors import copy
 from pymc_hug.runtime.jit import bare_kernel, in_turn
-from pymc_hug.runtime.pointer import CALLS, FAILURES, HOLES, N_COUNTERS, Handle, counters_of
+from pymc_hug.runtime.pointer import (
+    CALLS,
+    FAILURES,
+    HELD_AT,
+    HOLES,
+    N_COUNTERS,
+    Handle,
+    counters_of,
+)
 
 _TALLY = np.dtype([(name, np.float64) for name in (*STATISTICS, *COUNTERS)], align=True)
+_NONE_HELD = np.empty(0, np.int64), np.empty((0, 0))
 _cycle = in_turn([move.run for move in MOVES])
 _summarise = in_turn([move.summarise for move in MOVES])
 
@@ -32,7 +42,7 @@ def _run(
     handle: Handle,
     position: tuple[Array, Array, Array, Array],
     metric_arrays: tuple[Array, Array, Array],
-    centre: Array,
+    surrogate: tuple[Array, Array, Indices, Array],
     manifold: Manifold | None,
     rng: Stream,
     setting_values: tuple,
@@ -42,6 +52,7 @@ def _run(
     x, values, direction, z = position
     xs, kept, tallies, path, zs = rows
     vectors, more_values, geometries, across = buffers
+    centre, scale, held, shifts = surrogate
     settings = CompiledSettings(*setting_values)
     work = Workspace(
         handle=handle,
@@ -57,15 +68,24 @@ def _run(
         direction=direction,
         has_discrete=z.size > 0,
         centre=centre,
+        surrogate=Metric(scale, metric_arrays[1], metric_arrays[2]),
+        held=held,
+        shifts=shifts,
     )
     find_normals(work.metric, work.here, manifold, work.scratch)
     n_cycles = settings.n_cycles  # type: ignore[attr-defined]
     for i in range(len(xs)):
         tally = tallies[i, 0]
+        handle[HELD_AT] = np.int64(x.ctypes.data) * (held.size > 0)
         for cycle in range(n_cycles):
             _cycle(work, settings, manifold, rng, tally, cycle)
             if 1 + i * n_cycles + cycle < len(path):
                 copy(path[1 + i * n_cycles + cycle], x)
+        handle[HELD_AT] = 0
+        if held.size:  # The gradient has lacked some entries.
+            forget_gradient(work.here)
+            if kept.shape[1] > 1 and not tally.arcs_only:
+                find_gradient(work)
         _summarise(settings, tally)
         copy(xs[i], x)
         copy(kept[i], values)
@@ -92,7 +112,7 @@ def run(
     The result has the first `n_values` of the function's values at each draw, and the first
     `n_path` positions that the chain has between cycles.
     """
-    settings, metric, manifold, centre = kernel
+    settings, metric, manifold, centre, held, shifts = kernel
     d = position.x.size
     z = position.discrete[VALUES]
     block = Block(
@@ -116,7 +136,11 @@ def run(
     rows = (block.x, block.values, block.info.view(_TALLY), block.path, block.z)
     centre = position.x if centre is None else centre
     values = setting_values(settings)
-    _run(handle, state, metric[:], centre, manifold, stream(rng), values, buffers, rows)
+    surrogate = (centre, metric.scale, *(_NONE_HELD if held is None else (held, shifts)))
+    if held is not None:
+        metric = metric._replace(scale=metric.scale.copy())
+        metric.scale[held] = 0.0
+    _run(handle, state, metric[:], surrogate, manifold, stream(rng), values, buffers, rows)
     return block
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.core.arrays import Array, Mask
+from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.metric import Metric
 from pymc_hug.core.state import Manifold
 from pymc_hug.kernels.moves import Info, Settings
@@ -17,7 +17,9 @@ class Kernel(NamedTuple):
     settings: Settings
     metric: Metric
     manifold: Manifold | None
-    centre: Array | None = None  # of the surrogate, if there are arcs
+    centre: Array | None = None  # of the surrogate, if there are arcs or block updates
+    held: Indices | None = None  # the coordinates that Hug and Hop leave to block updates
+    shifts: Array | None = None  # as `moves.block.shifts` gives them
 
 
 class Block(NamedTuple):

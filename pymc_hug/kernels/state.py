@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.core.arrays import Array
+from pymc_hug.core.arrays import Array, Indices
 from pymc_hug.core.metric import Metric
 from pymc_hug.kernels.vectors import copy
 from pymc_hug.runtime.jit import part
@@ -28,7 +28,7 @@ class Workspace(NamedTuple):
     """A chain during one call: where it is, what it proposes, and vectors to work in."""
 
     handle: Handle
-    metric: Metric
+    metric: Metric  # of Hug and Hop
     here: Site
     there: Site
     ghost: Site  # where a Hug from `there` would end
@@ -40,6 +40,15 @@ class Workspace(NamedTuple):
     direction: Array  # as in `Position`
     has_discrete: bool
     centre: Array  # of the surrogate
+    surrogate: Metric  # which differs from `metric` in that no coordinate is held
+    held: Indices  # These two are as in a `Kernel`.
+    shifts: Array
+
+
+@part
+def forget_gradient(site: Site) -> None:
+    for i in range(1, site.values.size):
+        site.values[i] = np.nan
 
 
 @part

@@ -79,6 +79,27 @@ class Builder:
         self.accumulate(out, terms, ONE, operation)
         return out
 
+    def substitute(self, out: Registers, a: Registers, b: Registers) -> None:
+        """out -= a b, for each entry in turn."""
+        if out.size:
+            self.accumulate(out, a, b, tape.SUBSTITUTE)
+
+    def factorise(self, cells: Registers, diagonals: Registers) -> None:
+        """Turn the `cells` of a matrix into those of its factor, as `tape.FACTOR` describes."""
+        self.accumulate(cells, diagonals, ONE, tape.FACTOR)
+
+    def gram(self, matrix: Registers) -> Registers:
+        """AᵀA."""
+        n, m = matrix.shape
+        padding = np.full((max(0, m // 2 + 1 - n), m), self.constant(0.0))
+        entries = np.vstack([matrix, padding]).ravel()
+        sums = self.zeros(m * (m + 1) // 2)
+        out = sums[np.minimum(np.arange(entries.size), sums.size - 1)]
+        self.accumulate(out, entries, ONE, tape.GRAM)
+        square = np.empty((m, m), np.int64)
+        square[np.triu_indices(m)] = square.T[np.triu_indices(m)] = sums
+        return square
+
     def program(self, outputs: Registers) -> Tape:
         """The instructions that `outputs` need."""
         # NumPy's negative indices put the constants at the end, in reverse.
@@ -86,8 +107,10 @@ class Builder:
         live[outputs] = True
         kept = []
         for operation, code in reversed(self._runs):
-            if (code := code[live[code[:, 0]]]).size:
-                live[code[:, 1:]] = True
+            needed = live[code[:, 0]]
+            if needed.any():
+                code = code if operation >= tape.SUBSTITUTE else code[needed]
+                live[code] = True
                 kept.append((operation, code))
         kept.reverse()
         first = 1 + self.inputs.size

@@ -100,12 +100,12 @@ class FamilyLayer:
         own = np.isin(np.arange(self.scales.size), self._family.coordinates)
         return own | self._above.covered() if self._above else own
 
-    def bijectors(self, x: Array, gradients: Array, most_work: float) -> list[Bijector]:
+    def bijectors(self, x: Array, gradients: Array, most_entries: float) -> list[Bijector]:
         own = self._family.bijector(x, gradients)
         if not (above := self._above):
             return [own]
         u, pulled = pull_back(own, x, np.column_stack([np.zeros(len(x)), gradients]))
-        layered = [compose(own, each) for each in above.bijectors(u, pulled[:, 1:], most_work)]
+        layered = [compose(own, each) for each in above.bijectors(u, pulled[:, 1:], most_entries)]
         return layered + [own] * (not (layered and above.scales.any()))
 
 

@@ -1,29 +1,39 @@
 """The bijector from a standard normal to a Gaussian whose precision depends on other coordinates.
 
-For a log-density -xᵀHx/2 + bᵀx and H = L D Lᵀ, it is x = L⁻ᵀ(D⁻¹L⁻¹b + u/√D). The sparse
-factorisation is part of the program, so it is redone, and differentiated, at every evaluation.
+For a log-density -xᵀHx/2 + bᵀx and H = L D Lᵀ, it is x = L⁻ᵀ(D⁻¹L⁻¹b + u/√D). The factorisation is
+part of the program, so it is redone whenever those coordinates change. b is a further row of H,
+which the factorisation turns into D⁻¹L⁻¹b.
+
+A term -(w·x)²/2 with a full w, such as a soft sum to zero, would fill the factor. So w is a further
+row too, and u is first narrowed along it, by Sherman and Morrison's formula.
 
 Where rounding would make the density wrong, the log-determinant is NaN. That rejects the point and
 counts as a failed evaluation, so a neck that is too deep for a float is reported.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_hug.core.arrays import Array
-from pymc_hug.core.bijector import Bijector, Tape
-from pymc_hug.reparam import tape
+from pymc_hug.core.bijector import Bijector
+from pymc_hug.reparam import ordering, tape
 from pymc_hug.reparam.builder import ONE, Builder, Registers
 from pymc_hug.reparam.residuals import Residuals
-from pymc_hug.reparam.tape.machine import Machine
 
 _LEAST_PIVOT = 1e-12  # The least pivot, over its diagonal entry. That leaves it four digits.
-_SCRAMBLE = 2654435761  # Knuth's multiplier, to break ties in a fixed but irregular way
+_BORDER = 1e150  # The diagonal entry of a further row, which keeps its pivot positive.
+
+Cells = Callable[[Registers, Registers], Registers]  # from two coordinates to their entry of H
+Columns = tuple[Registers, Registers, Registers]  # entries of L: columns, rows and registers
 
 
 class Entries(NamedTuple):
-    """Terms of H, with i ≥ j, or of b, with j = -1. Each is a weight times two coefficients."""
+    """Terms of H, with i ≥ j; of b, with j = -1; or of the k-th w, with j = -2 - k.
+
+    Each is a weight times two coefficients.
+    """
 
     i: Registers
     j: Registers
@@ -59,159 +69,160 @@ class _Means:
         return r
 
 
-class Factor(NamedTuple):
-    """A factorisation that can be run. The last constants stand for the weights of the entries."""
-
-    bijector: Bijector
-    work: int  # its products
-    members: Registers
-    rounds: list[tuple[Registers, Registers]]  # the places in L, as pivots and their neighbours
-    numbers: Tape  # which gives √D, D⁻¹L⁻¹b, and the entries of L
-    residuals: Residuals
-
-    def weighted(self, weights: Array) -> "Factor":
-        constants = np.append(self.bijector.constants[: -weights.size], weights)
-        return self._replace(bijector=self.bijector._replace(constants=constants))
-
-    def beginning_with(self, constants: Array) -> "Factor":
-        """The factor with other values for the constants that its builder came with."""
-        return self._replace(bijector=self.bijector.beginning_with(constants))
-
-    def held(self, point: Array) -> Bijector:
-        """The affine bijector that it is for the scales in `point`."""
-        builder = Builder(point.size)
-        sizes = [self.members.size] * 2 + [p.size for p, _ in self.rounds]
-        numbers = Machine(self.numbers, self.bijector.constants, point.size)(point[None])[0]
-        root, mean, *ratios = np.split(builder.constant(numbers), np.cumsum(sizes)[:-1])
-        rounds = [(*places, ratio) for places, ratio in zip(self.rounds, ratios, strict=True)]
-        means = _Means(builder, self.residuals)
-        log = np.log(numbers[: root.size]).sum()
-        logs = builder.constant([-log, log])
-        x, u = _substitute(
-            builder, means.subtract(builder.inputs), self.members, root, mean, rounds
-        )
-        return builder.finish(np.append(logs[0], means.add(x)), np.append(logs[1], u))
+def weighted(bijector: Bijector, weights: Array) -> Bijector:
+    """A bijector from `factorised`, with these weights for its entries."""
+    return bijector._replace(constants=np.append(bijector.constants[: -weights.size], weights))
 
 
-def factorised(
-    builder: Builder, entries: Entries, residuals: Residuals, most_work: float
-) -> Factor | None:
-    """The factor of the precision, or None if it would take more than `most_work` products.
+def factorised(builder: Builder, entries: Entries, residuals: Residuals, most: float) -> Bijector:
+    """The bijector for the `entries`, which are those of the log-density of the `residuals`.
 
-    The `entries` are those of the log-density of the `residuals`.
+    Its last constants stand for their weights. Raises `TooLargeError` for a factor with more
+    than `most` entries.
     """
     d = builder.inputs.size
     i, j, left, right = entries
-    means = _Means(builder, residuals)
-    limit = builder.constant(_LEAST_PIVOT * tape.LARGEST_GUARDED)
-    weights = builder.constant(np.ones(i.size))
-    linear = j < 0
-    raw = builder.zeros(d)
-    shifts = builder.zeros(d)
-    off = ~linear & (i != j)
-    keys, first, index = np.unique(i[off] * d + j[off], return_index=True, return_inverse=True)
-    # Registers are in the order of their use, here and below, so that runs are of whole vectors.
-    cells = builder.zeros(keys.size)[np.argsort(np.argsort(first))]
-    out = np.where(linear, shifts[i], raw[i])
-    out[off] = cells[index]
-    builder.accumulate(out, weights, builder.product(left, right))
     members = np.unique(i[i == j])
-    pivots = np.zeros(d, np.int64)
-    pivots[members] = builder.apply(tape.MULTIPLY, raw[members], ONE)
+    borders = d + np.arange(max(1, -j.min()))
+    off = (j >= 0) & (i != j)
+    pattern = ordering.eliminate(i[off], j[off], members, borders, most)
+    means = _Means(builder, residuals)
+    limit, large = builder.constant([_LEAST_PIVOT * tape.LARGEST_GUARDED, _BORDER])
+    weights = builder.constant(np.ones(i.size))
 
-    left_over = np.isin(np.arange(d), members)
-    rounds = []
-    work = i.size
-    while left_over.any():
-        high, low = np.divmod(keys, d)
-        chosen = _independent(high, low, left_over)
-        touched = chosen[high] | chosen[low]
-        pivot = np.where(chosen[high], high, low)[touched]
-        other = (high + low)[touched] - pivot
-        order = np.lexsort((other, pivot))
-        pivot = pivot[order]
-        other = other[order]
-        column = cells[touched][order]
-        # Each neighbour of a pivot is paired with those before it.
-        rank = np.arange(pivot.size) - np.searchsorted(pivot, pivot)
-        if (work := work + rank.sum() + 4 * pivot.size) > most_work:
-            return None
-        a = np.repeat(np.arange(pivot.size), rank)
-        b = a - 1 - (np.arange(a.size) - np.repeat(np.cumsum(rank) - rank, rank))
-        order, pairing = np.lexsort((pivot, rank)), np.lexsort((pivot[a], rank[b], rank[a]))
-        a, b = (np.argsort(order)[each[pairing]] for each in (a, b))
-        pivot = pivot[order]
-        other = other[order]
-        column = column[order]
-        keys, cells, pairs = _filled(
-            builder, keys[~touched], cells[~touched], other[a] * d + other[b]
-        )
-        ratio = builder.apply(tape.DIVIDE, column, pivots[pivot])
-        builder.accumulate(
-            np.concatenate([pairs, pivots[other], shifts[other]]),
-            np.concatenate([ratio[a], ratio, ratio]),
-            np.concatenate([column[b], column, shifts[pivot]]),
-            tape.SUBTRACT_PRODUCT,
-        )
-        rounds.append((pivot, other, ratio))
-        left_over &= ~chosen
-    root = builder.apply(tape.SQRT, pivots[members])
-    mean = builder.apply(tape.DIVIDE, shifts[members], pivots[members])
-    x, u = _substitute(builder, means.subtract(builder.inputs), members, root, mean, rounds)
-    x = means.add(x)
+    cells = _cells(builder, pattern, members, borders)
+    builder.accumulate(
+        cells(i, np.where(j < 0, d - 1 - j, j)), weights, builder.product(left, right)
+    )
+    column, row = pattern.core
+    updated = [row[column != row], *(other for _, other in pattern.rounds)]
+    reduced = np.intersect1d(members, np.concatenate(updated))
+    builder.accumulate(raw := builder.zeros(reduced.size), cells(reduced, reduced), ONE)
+    parts = [_eliminate_round(builder, cells, *each) for each in pattern.rounds]
+    if column.size:
+        builder.accumulate(cells(borders, borders), large, ONE)
+        builder.factorise(core := cells(column, row), cells(row, row))
+        below = (column != row) & (column < d)
+        parts.append((column[below], row[below], core[below]))
+    solved = np.empty((borders.size, d), np.int64)
+    for column, row, ratio in parts:
+        solved[row[row >= d] - d, column[row >= d]] = ratio[row >= d]
+    parts = [(column[row < d], row[row < d], ratio[row < d]) for column, row, ratio in parts]
+
+    root = builder.apply(tape.SQRT, cells(members, members))
     logs = builder.apply(tape.LOG, root)
+    narrowings = _Narrowings(builder, root, solved[:, members])
+    logs = np.append(logs, narrowings.logs)
     determinant = builder.total(logs, tape.SUBTRACT_PRODUCT)
-    reduced = np.unique(np.concatenate([other for _, other, _ in rounds]))
-    loss = builder.apply(tape.DIVIDE, raw[reduced], pivots[reduced])
+    loss = builder.apply(tape.DIVIDE, raw, cells(reduced, reduced))
     builder.accumulate(determinant, loss, limit, tape.GUARD)
-    builder.accumulate(determinant, x[members], root, tape.GUARD)  # a deviation under one ulp
-    bijector = builder.finish(np.append(determinant, x), np.append(builder.total(logs), u))
-    numbers = builder.program(np.concatenate([root, mean, *(ratio for *_, ratio in rounds)]))
-    return Factor(bijector, work, members, [each[:2] for each in rounds], numbers, residuals)
+    determinant = builder.total(determinant)  # What follows is not held.
 
-
-def _independent(high: Registers, low: Registers, left_over: np.ndarray) -> np.ndarray:
-    """Coordinates of nearly the least degree, no two of them neighbours."""
-    d = left_over.size
-    degree = np.bincount(high, minlength=d) + np.bincount(low, minlength=d)
-    least = degree[left_over].min()
-    chosen = left_over & (degree <= max(least + 1, 1.3 * least))
-    priority = (degree << 32) + np.arange(d) * _SCRAMBLE % 2**32
-    # That order lets a long line lose a third at once. A pair loses one in any order.
-    rivals = chosen[high] & chosen[low]
-    contested = np.bincount(np.append(high[rivals], low[rivals]), minlength=d)
-    priority = np.where(contested > 1, priority, (degree << 32) + np.arange(d))
-    chosen[np.where(priority[high] > priority[low], high, low)[rivals]] = False
-    return chosen
-
-
-def _filled(
-    builder: Builder, keys: Registers, cells: Registers, wanted: Registers
-) -> tuple[Registers, Registers, Registers]:
-    """The sorted keys and their cells, with `wanted` among them, and the cells of those."""
-    merged, index = np.unique(np.concatenate([keys, wanted]), return_inverse=True)
-    all_cells = np.full(merged.size, ONE)
-    all_cells[index[: keys.size]] = cells
-    all_cells[all_cells == ONE] = builder.zeros(merged.size - keys.size)
-    return merged, all_cells, all_cells[index[keys.size :]]
-
-
-def _substitute(
-    builder: Builder,
-    known: Registers,
-    members: Registers,
-    root: Registers,
-    mean: Registers,
-    rounds: list[tuple[Registers, Registers, Registers]],
-) -> tuple[Registers, Registers]:
-    """The residuals for the builder's inputs, and the u for the `known` residuals."""
     x = builder.inputs.copy()
+    whitened = builder.apply(tape.DIVIDE, narrowings.forward(x[members]), root)
+    x[members] = builder.apply(tape.ADD, narrowings.mean, whitened)
+    for index, (column, row, ratio) in reversed(list(enumerate(parts))):
+        if index < len(pattern.rounds):
+            builder.accumulate(x[column], ratio, x[row], tape.SUBTRACT_PRODUCT)
+        else:
+            builder.substitute(x[column][::-1], ratio[::-1], x[row][::-1])
+    x = means.add(x)
+    builder.accumulate(determinant, x[members], root, tape.GUARD)  # a deviation under one ulp
+
+    known = means.subtract(builder.inputs)
     u = known.copy()
-    x[members] = builder.apply(tape.ADD, mean, builder.apply(tape.DIVIDE, x[members], root))
-    u[members] = builder.apply(tape.SUBTRACT, known[members], mean)
-    for pivot, other, ratio in reversed(rounds):
-        builder.accumulate(x[pivot], ratio, x[other], tape.SUBTRACT_PRODUCT)
-    pivot, other, ratio = map(np.concatenate, zip(*rounds, strict=True))
-    builder.accumulate(u[pivot], ratio, known[other])
-    u[members] = builder.apply(tape.MULTIPLY, u[members], root)
-    return x, u
+    u[members] = builder.apply(tape.SUBTRACT, known[members], narrowings.mean)
+    for column, row, ratio in parts:
+        builder.accumulate(u[column], ratio, known[row])
+    u[members] = narrowings.inverse(builder.apply(tape.MULTIPLY, u[members], root))
+    return builder.finish(np.append(determinant, x), np.append(builder.total(logs), u))
+
+
+def _cells(
+    builder: Builder, pattern: ordering.Elimination, members: Registers, borders: Registers
+) -> Cells:
+    """Registers for the matrix. They are in the order of their use, so that runs are of vectors."""
+    size = 1 + borders.max()
+    diagonal = np.setdiff1d(members, pattern.core[0])
+    lists = [(diagonal, diagonal)]
+    for pivot, other in pattern.rounds:
+        order = np.lexsort((pivot, ordering.neighbours(pivot)[0]))
+        lists.append((pivot[order], other[order]))
+    lists.append(pattern.core)
+
+    def key(a: Registers, b: Registers) -> Registers:
+        return np.maximum(a, b) * size + np.minimum(a, b)
+
+    keys = np.concatenate([key(*each) for each in lists])
+    order = np.argsort(keys)
+    keys, registers = keys[order], builder.zeros(keys.size)[order]
+    return lambda a, b: registers[np.searchsorted(keys, key(a, b))]
+
+
+def _eliminate_round(builder: Builder, cells: Cells, pivot: Registers, other: Registers) -> Columns:
+    rank, a, b = ordering.neighbours(pivot)
+    order = np.lexsort((pivot, rank))
+    pairing = np.lexsort((pivot[a], rank[b], rank[a]))
+    a, b = (np.append(np.argsort(order)[each[pairing]], np.arange(order.size)) for each in (a, b))
+    pivot = pivot[order]
+    other = other[order]
+    column = cells(pivot, other)
+    ratio = builder.apply(tape.DIVIDE, column, cells(pivot, pivot))
+    wanted = other[b] < builder.inputs.size  # Nothing reads where two further rows meet.
+    a = a[wanted]
+    b = b[wanted]
+    builder.accumulate(cells(other[a], other[b]), ratio[b], column[a], tape.SUBTRACT_PRODUCT)
+    return pivot, other, ratio
+
+
+class _Narrowings:
+    """The map S from a standard normal to one of precision I + Σ vvᵀ, where v = D^-½ L⁻¹ w.
+
+    `solved` has D⁻¹L⁻¹b, and then the same for each w.
+
+    Attributes
+    ----------
+    mean
+        The mean of Lᵀx.
+    logs
+        Terms of -log det S.
+    """
+
+    def __init__(self, builder: Builder, root: Registers, solved: Registers) -> None:
+        self._builder = builder
+        self._each = list[tuple[Registers, Registers, Registers]]()
+        self.mean = solved[0]
+        self.logs = np.arange(0)
+        if len(solved) == 1:
+            return
+        apply = builder.apply
+        rows = apply(tape.MULTIPLY, solved, root)
+        for k in range(1, len(rows)):
+            v = rows[k]
+            builder.accumulate(square := builder.total(np.full(1, ONE)), v, v)
+            stretch = apply(tape.SQRT, square)
+            widening = apply(tape.DIVIDE, ONE, apply(tape.ADD, stretch, ONE))
+            narrowing = apply(
+                tape.DIVIDE, apply(tape.SUBTRACT, builder.zeros(1), widening), stretch
+            )
+            self._each.append((v, narrowing, widening))
+            self.logs = np.append(self.logs, apply(tape.LOG, stretch))
+            rows = np.array([self._along(row, v, narrowing) for row in rows])
+        self.mean = apply(tape.DIVIDE, self.forward(rows[0]), root)
+
+    def _along(self, given: Registers, v: Registers, factor: Registers) -> Registers:
+        """(I + factor vvᵀ) times `given`."""
+        builder = self._builder
+        builder.accumulate(overlap := builder.zeros(1), v, given)
+        change = builder.apply(tape.MULTIPLY, v, builder.apply(tape.MULTIPLY, overlap, factor))
+        return builder.apply(tape.ADD, given, change)
+
+    def forward(self, u: Registers) -> Registers:
+        for v, narrowing, _ in reversed(self._each):
+            u = self._along(u, v, narrowing)
+        return u
+
+    def inverse(self, s: Registers) -> Registers:
+        for v, _, widening in self._each:
+            s = self._along(s, v, widening)
+        return s

@@ -17,6 +17,7 @@ from pymc_hug.reparam.builder import ONE, Builder, Registers
 
 MOST_TERMS = 5_000_000  # about 160 MB
 WIDE = 256  # A sum of more terms, spread over as many entries, is left to the linear metric.
+_UNROLLED = 12  # rows of a matrix. A larger one, on its own, goes to a routine.
 
 
 class TooLargeError(Exception):
@@ -113,6 +114,13 @@ def added(*polynomials: Polynomial) -> Polynomial:
     return joined([polynomial.spread(shape) for polynomial in polynomials]).gathered(places, shape)
 
 
+def _lower(entries: Registers, shape: tuple[int, ...]) -> Polynomial:
+    """The lower triangular matrix that has these coefficients, by columns."""
+    square = np.full(shape[-2:], ONE)
+    square.T[np.triu_indices(shape[-1])] = entries
+    return Polynomial.of(np.tri(shape[-1]).reshape(shape), square)
+
+
 def _mixed(words: np.ndarray) -> np.ndarray:
     """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
@@ -194,6 +202,8 @@ class Scales:
         """The lower factor of each matrix in the last two axes."""
         n = matrix.shape[-1]
         places = matrix.places()
+        if matrix.size == n * n > _UNROLLED**2:
+            return self._large_cholesky(matrix)
         columns = []
         for j in range(n):
             root = self.apply(tape.SQRT, matrix.take(places[..., j : j + 1, j : j + 1]))
@@ -206,10 +216,28 @@ class Scales:
             columns.append(self.times(Polynomial.of(np.arange(n) == j), column))
         return added(*columns)
 
+    def _triangle(self, matrix: Polynomial) -> Registers:
+        """The lower triangle of one matrix, by columns."""
+        n = matrix.shape[-1]
+        column, row = np.triu_indices(n)
+        return self.registers(matrix.take(row * n + column))
+
+    def _large_cholesky(self, matrix: Polynomial) -> Polynomial:
+        builder = self.builder
+        column, row = np.triu_indices(matrix.shape[-1])
+        cells = builder.apply(tape.ADD_PRODUCT, self._triangle(matrix))
+        builder.factorise(cells, (diagonal := cells[column == row])[row])
+        roots = builder.apply(tape.SQRT, diagonal)[column]
+        factor = builder.apply(tape.MULTIPLY, np.where(column == row, ONE, cells), roots)
+        return _lower(factor, matrix.shape)
+
     def inverse(self, lower: Polynomial) -> Polynomial:
         """The inverse of each lower triangular matrix, by forward substitution."""
         n = lower.shape[-1]
         places = lower.places()
+        if lower.size == n * n > _UNROLLED**2:
+            entries = self._triangle(lower)
+            return _lower(self.builder.apply(tape.INVERT, entries), lower.shape)
         rest = Polynomial.of(np.eye(n)).spread(lower.shape)
         rows = []
         for j in range(n):

@@ -24,8 +24,6 @@ _MOST_NUMBERS = 60_000  # The same, for draws times coordinates.
 _ROUND = 1.5  # Nothing is tried on a posterior with less difficulty.
 _MOST_DILUTION = 8  # One coordinate's tail is no easier for having many round ones beside it.
 _NECK_BONUS = 4.0  # for a bijector from the graph, which is also right where no draw has been
-_MOST_WORK = 15  # products in a factorisation, for each nanosecond of a gradient
-_LEAST_WORK = 200_000  # So many products are always allowed.
 
 
 class Rows(NamedTuple):
@@ -83,13 +81,13 @@ def better(
     hierarchy = facts.hierarchy()
     used = np.unique(np.linspace(n_held, len(x) - 1, budget).astype(int))
     target.counters[CALLS] += used.size * hierarchy.needs_slopes
-    most_work = max(_LEAST_WORK, _MOST_WORK * facts.cost())
     has_neck = bool(hierarchy.scales.any())
 
     def rivals() -> list[Candidate]:
-        read = hierarchy.bijectors(x[used], values[used, layout.gradient(x.shape[1])], most_work)
         # No difficulty is below one, so a dear bijector can lose without a trial.
         bonus = _NECK_BONUS**has_neck
+        gradients = values[used, layout.gradient(x.shape[1])]
+        read = hierarchy.bijectors(x[used], gradients, bonus * present.time / costs.ENTRY)
         read = [each for each in read if evaluation_cost(facts, each, 0) / bonus < present.time]
         return parallel_map(lambda each: judged(each, has_neck, *pull_back(each, x, values)), read)
 

@@ -29,7 +29,10 @@ WRAPPED = 4  # the address of what the wrapper needs to know
 WORKSPACE, CONSTANTS = 5, 6  # the addresses of a program's memory
 WANTED = 7  # which entries of the result the caller will read. The others may hold anything.
 SWEEP = 8  # if not zero, the address of what `kernels.sweep` needs to know
-HEADER = 9  # After it, a function from Numba finds the address and shape of each array.
+# If not zero, the address of a chain's position. A bijector then keeps what it has factorised
+# there, and gives a gradient of zero in the coordinates that its factors depend on.
+HELD_AT = 9
+HEADER = 10  # After it, a function from Numba finds the address and shape of each array.
 
 EVERYTHING, GRADIENT_ONLY, VALUE_ONLY = range(3)  # what may be WANTED
 
@@ -88,6 +91,22 @@ def _jump(
     return types.int32(address, x, out, handle), generate
 
 
+@intrinsic
+def _call_with(typing_context: object, address: types.Type, arguments: types.BaseTuple) -> tuple:
+    """Call a function that takes only addresses and returns nothing, as LAPACK's do."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, given: list[ir.Value]
+    ) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        places = range(len(arguments))
+        pointers = [builder.inttoptr(builder.extract_value(given[1], i), pointer) for i in places]
+        prototype = ir.FunctionType(ir.VoidType(), [pointer] * len(pointers))
+        builder.call(builder.inttoptr(given[0], prototype.as_pointer()), pointers)
+
+    return types.void(address, arguments), generate
+
+
 def _next_of(kind: types.Type) -> Any:
     """The next number of a NumPy bit generator, from the addresses in its `ctypes` interface."""
 
@@ -106,6 +125,7 @@ def _next_of(kind: types.Type) -> Any:
 uniform_from, word_from = _next_of(types.float64), _next_of(types.uint64)
 at: Any = _at
 jump: Any = _jump
+call_with: Any = _call_with
 
 
 @part

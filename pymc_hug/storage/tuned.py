@@ -16,7 +16,7 @@ _LARGEST_IDENTITY = 256  # Following all of more constraints is told by their nu
 
 
 def as_arguments(frozen: Frozen, variables: Sequence[tuple[str, int]]) -> Tuned:
-    (settings, metric, manifold, centre), bijector, projection, _ = frozen
+    (settings, metric, manifold, centre, *_), bijector, projection, _ = frozen
     noise = manifold.noise if manifold else np.empty((2, 0))
     rank: Any = projection.seeds
     if manifold and not projection.combined:

@@ -177,7 +177,7 @@ def interpreted(target, settings):
         across = np.empty(manifold.noise.shape[1] if manifold else 0)
         vectors = np.empty((4, d))
         handle = target.function.handle
-        rest = (across, position.direction, False, np.full(d, 0.3))
+        rest = (across, position.direction, False, np.full(d, 0.3), metric, np.arange(0), None)
         work = Workspace(handle, metric, here, *others, *vectors, *rest)
         find_normals(metric, here, manifold, work.scratch)
         direction, rng = position.direction[0], stream(rng)

@@ -56,5 +56,5 @@ def _moved(tuning: Tuning, best: search.Candidate, problem: Problem) -> Tuning:
         )
     metric = diagonal(np.ones(problem.d))
     tuning = tuning._replace(fits_well=False, arc_gain=0.0, arc_weight=0.0)
-    tuning = tuning._replace(arc=RobbinsMonro.at(RIGHT_ANGLE))
+    tuning = tuning._replace(arc=(right := RobbinsMonro.at(RIGHT_ANGLE)), block_arc=right)
     return tuning._replace(bijector=new, from_graph=best.from_graph, metric=metric)

@@ -28,6 +28,9 @@ _APART = 2.0  # deviations. A chain whose own centre is further from the rest ke
 
 def updated(tuning: Tuning, used: Settings, info: Info) -> Tuning:
     """The tuning after one batch of draws, whose mean statistics are in `info`."""
+    if info.blocks_tried:
+        excess = info.block_acceptance_rate - _ACCEPTANCE
+        tuning = tuning._replace(block_arc=tuning.block_arc.updated(excess, RIGHT_ANGLE))
     if not info.arcs_tried:
         return tuning
     rate = info.arc_acceptance_rate
@@ -79,6 +82,7 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
             nu=nu,
             centre=own if np.abs(tuning.metric.solved(own - pooled)).max() > _APART else pooled,
             arc=tuning.arc.loosened(),
+            block_arc=tuning.block_arc.loosened(),
             arc_weight=min(tuning.arc_weight, _MEMORY),
         )
         for tuning, own in zip(tunings, owns, strict=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields, replace
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from pymc_hug.kernels.moves.block import BlockUpdate
 from pymc_hug.kernels.moves.hop import Hop
 from pymc_hug.kernels.moves.hug import Hug
 from pymc_hug.kernels.moves.move import Move
@@ -16,7 +17,7 @@ from pymc_hug.kernels.moves.sweep import Sweep
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Surrogate, Hug, Hop, Sweep):
+class Settings(Surrogate, BlockUpdate, Hug, Hop, Sweep):
     """The settings of all the moves. A cycle runs them in the order of these bases."""
 
     n_cycles: int = 1  # in a draw

@@ -21,19 +21,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pymc_hug.core.arrays import Array
 from pymc_hug.core.state import Manifold
 from pymc_hug.kernels.metric import drift, whiten_offset
 from pymc_hug.kernels.moves.hop import REMOTE
 from pymc_hug.kernels.moves.move import Move, Tally
 from pymc_hug.kernels.normals import find_normals
 from pymc_hug.kernels.randomness import Stream, chi_squared, fill_normal, uniform
-from pymc_hug.kernels.state import Workspace
+from pymc_hug.kernels.state import Workspace, forget_gradient
 from pymc_hug.kernels.vectors import copy, dot
 from pymc_hug.runtime.jit import part
 from pymc_hug.runtime.pointer import FAILURES, counters_of, visit, visit_value
 
 RIGHT_ANGLE = math.pi / 2  # the arc that forgets where it started
-_SHORTEST = 1 / 16  # of a short arc, as a share of the usual one
+SHORTEST = 1 / 16  # of a short arc, as a share of the usual one
 
 
 @part
@@ -43,23 +44,25 @@ def t_log_density(square: float, d: int, nu: float) -> float:
 
 
 @part
-def arc(work: Workspace, angle: float, nu: float, rng: Stream) -> float:
-    """Propose one arc from the whitened point in `work.first_v`, and return its acceptance.
-
-    If the chain moves, that point follows it, and its gradient is marked as not known.
-    """
-    here = work.here
-    there = work.there
-    w = work.first_v
-    proposed = work.v
-    square = dot(w, w)
+def turn(w: Array, proposed: Array, angle: float, nu: float, rng: Stream) -> None:
+    """Write the end of an arc from the whitened point w."""
     along = math.cos(angle)
-    across = math.sin(angle) * math.sqrt((nu + square) / chi_squared(rng, nu + w.size, proposed))
+    variance = (nu + dot(w, w)) / chi_squared(rng, nu + w.size, proposed)
+    across = math.sin(angle) * math.sqrt(variance)
     fill_normal(rng, proposed)
     for i in range(w.size):
         proposed[i] = along * w[i] + across * proposed[i]
-    copy(there.x, work.centre)
-    drift(work.metric, there.x, 1.0, proposed, work.scratch)
+
+
+@part
+def judge_arc(work: Workspace, w: Array, proposed: Array, nu: float, rng: Stream) -> float:
+    """Accept or reject `work.there`, which is `proposed` when whitened, and return the chance.
+
+    If the chain moves, w follows it, and its gradient is marked as not known.
+    """
+    here = work.here
+    there = work.there
+    square = dot(w, w)
     new_square = dot(proposed, proposed)
     if not visit_value(work.handle, there.x, there.values):
         # Far out in the surrogate's tail, an overflow says nothing of lost mass.
@@ -71,10 +74,29 @@ def arc(work: Workspace, angle: float, nu: float, rng: Stream) -> float:
     if uniform(rng) < probability:
         copy(w, proposed)
         copy(here.x, there.x)
-        for i in range(here.values.size):
-            here.values[i] = np.nan
         here.values[0] = there.values[0]
+        forget_gradient(here)
     return probability
+
+
+@part
+def arc(work: Workspace, angle: float, nu: float, rng: Stream) -> float:
+    """Propose one arc from the whitened point in `work.first_v`, and return its acceptance."""
+    turn(work.first_v, work.v, angle, nu, rng)
+    copy(work.there.x, work.centre)
+    drift(work.surrogate, work.there.x, 1.0, work.v, work.scratch)
+    return judge_arc(work, work.first_v, work.v, nu, rng)
+
+
+@part
+def find_gradient(work: Workspace) -> None:
+    """Evaluate where the chain stands, for the moves that need more than ℓ."""
+    here = work.here
+    if visit(work.handle, here.x, work.there.values):
+        copy(here.values, work.there.values)
+        find_normals(work.metric, here, None, work.scratch)
+    else:
+        here.values[-1] = np.nan  # for `has_gradient` to see
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,22 +144,17 @@ class Surrogate(Move):
             return
         if cycle > 0 or settings.n_arcs == 0:
             return
-        here = work.here
-        whiten_offset(work.metric, here.x, work.centre, work.first_v)
+        whiten_offset(work.surrogate, work.here.x, work.centre, work.first_v)
         for _ in range(settings.n_arcs):
             short = settings.short_share > 0.0 and uniform(rng) < settings.short_share
-            angle = settings.arc * (_SHORTEST ** uniform(rng) if short else 1.0)
+            angle = settings.arc * (SHORTEST ** uniform(rng) if short else 1.0)
             acceptance = arc(work, angle, 1.0 if short else settings.nu, rng)
             tally.arc_acceptance_rate += 0.0 if short else acceptance
             tally.arcs_tried += 0.0 if short else 1.0
         if uniform(rng) >= settings.gradient_share:
             tally.arcs_only = 1.0
-            return
-        if not visit(work.handle, here.x, work.there.values):
-            here.values[-1] = np.nan  # for `has_gradient` to see
-            return
-        copy(here.values, work.there.values)
-        find_normals(work.metric, here, manifold, work.scratch)
+        elif work.held.size == 0:  # Otherwise a block update comes first.
+            find_gradient(work)
 
     @staticmethod
     @part

@@ -23,8 +23,9 @@ from pymc_hug.core.arrays import Array, Mask
 from pymc_hug.model.hierarchy.centring import centre
 from pymc_hug.model.hierarchy.tracing import Opaque, Scaling, Tracer
 from pymc_hug.reparam.builder import ONE
+from pymc_hug.reparam.pieces import Piece
 from pymc_hug.reparam.polynomials import Polynomial
-from pymc_hug.reparam.structure import Piece, Structure
+from pymc_hug.reparam.structure import Structure
 
 _PASSES = 6  # Each finds the scales that multiply what the last one made linear.
 _FEW = 32  # The most noise levels. Each multiplies the size of a bijector.
@@ -156,7 +157,7 @@ def _structure(
             _pieces(tracer, polynomial, owner) if quadratic else [Piece(polynomial, None, owner)]
         )
         first += polynomial.size
-    return Structure(tracer.scales.builder, pieces, adjoints, scales, complete, tracer.walks)
+    return Structure(tracer.scales, pieces, adjoints, scales, complete, tracer.walks)
 
 
 def _terms(total: Variable) -> list[Variable]:

@@ -23,7 +23,7 @@ from pymc_hug.reparam.polynomials import (
     joined,
 )
 
-_LARGEST_MATRIX = 48  # Rows of the largest matrix to factorise, which takes n³ terms.
+_LARGEST_MATRIX = 48  # Rows of the largest matrices in a batch, each of which takes n³ terms.
 _LARGEST_CUMSUM = 500_000  # Entries in the triangular matrix that stands for a cumulative sum.
 
 
@@ -251,7 +251,9 @@ def _sparse_dot(op: Op, tracer: Tracer, node: Apply) -> list[Polynomial]:
 
 def _small_matrix(tracer: Tracer, node: Apply) -> Polynomial:
     matrix = _first_scale(tracer, node)
-    if len(matrix.shape) < 2 or matrix.shape[-1] > _LARGEST_MATRIX:
+    n = matrix.shape[-1] if len(matrix.shape) > 1 else np.inf
+    # A large covariance is worth reading only if it can be that of the coordinates.
+    if n > _LARGEST_MATRIX and (matrix.size > n * n or n > tracer.scales.builder.inputs.size):
         raise NoRuleError
     return matrix
 

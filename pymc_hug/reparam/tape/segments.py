@@ -17,14 +17,18 @@ from pymc_hug.runtime.jit import part
 from pymc_hug.runtime.pointer import at
 
 OPERATION, FIRST, LENGTH, VECTOR = range(4)  # The last says whether loops over vectors pay.
-KINDS, VARYING, WIDTH = 4, 7, 10  # The first two have an entry for each operand.
+KINDS, VARYING = 4, 7  # These have an entry for each operand.
+RUN, WIDTH = 10, 11
+CONSTANT, HELD, MOVING = range(3)  # how an operand is VARYING, at the most
 SAME, IN_A_ROW, SCATTERED = range(3)
 Operand = tuple[int, int, int, int]
+Marks = tuple[int, int, int]  # the last input, the first result, and the first that is not held
 _signed = cast(Callable[[int], int], np.int64)  # Numba's `int` would keep an unsigned type.
 
 
 @part
-def _describe(row: Indices, code: Indices, first: int, stop: int, d: int, results: int) -> None:
+def _describe(row: Indices, code: Indices, first: int, stop: int, marks: Marks) -> None:
+    d, results, moving_results = marks
     row[FIRST] = first
     row[LENGTH] = stop - first
     scattered = 0
@@ -33,13 +37,15 @@ def _describe(row: Indices, code: Indices, first: int, stop: int, d: int, result
         same = True
         in_a_row = True
         varying = False
+        moving = False
         for i in range(first, stop):
             register = _signed(code[3 * i + place])
             same &= register == start
             in_a_row &= register == start + i - first
             varying |= register > 0 and (register <= d or register >= results)
+            moving |= register > 0 and (register <= d or register >= moving_results)
         row[KINDS + place] = IN_A_ROW if in_a_row else SAME if same else SCATTERED
-        row[VARYING + place] = varying
+        row[VARYING + place] = MOVING if moving else HELD if varying else CONSTANT
         scattered += not (in_a_row or same)
     op = row[OPERATION]
     is_product = op <= tape.SUBTRACT_PRODUCT or op == tape.MULTIPLY
@@ -60,12 +66,12 @@ def _steps(code: Indices, i: int) -> int:
 
 
 @part
-def cut(runs: Indices, n_runs: int, code: Indices, d: int, results: int, address: int) -> int:
-    """Write the segments at `address`, and return their number. Results begin at `results`."""
+def cut(runs: Indices, first: int, last: int, code: Indices, marks: Marks, address: int) -> int:
+    """Write the segments of the runs from `first` up to `last` at `address`, and count them."""
     count = 0
-    for k in range(n_runs):
+    for k in range(first, last):
         done, stop = _signed(runs[3 * k + 1]), _signed(runs[3 * k + 2])
-        start = done
+        start = stop if runs[3 * k] >= tape.SUBSTITUTE else done  # A routine is not cut.
         while done < stop:
             end = min(start + 1, stop)
             pattern = _steps(code, start) if end < stop else -1
@@ -78,7 +84,8 @@ def cut(runs: Indices, n_runs: int, code: Indices, d: int, results: int, address
                 if edge > done:
                     row = at(address + 8 * WIDTH * count, np.int64)
                     row[OPERATION] = runs[3 * k]
-                    _describe(row, code, done, edge, d, results)
+                    row[RUN] = k
+                    _describe(row, code, done, edge, marks)
                     count = count + 1
                     done = edge
             start = end

@@ -1,0 +1,105 @@
+"""The block update of Knorr-Held and Rue (2002), which moves a field and its scales together.
+
+The bijector gives the field from its scales and from coordinates that are nearly independent of
+them. So an arc in the scales alone carries the field along, for one factorisation and no gradient.
+Hug and Hop then hold the scales still, and so need neither a factorisation nor its derivative.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymc_hug.core.arrays import Array, Indices
+from pymc_hug.core.metric import Metric
+from pymc_hug.core.state import Manifold
+from pymc_hug.kernels.moves.move import Move, Tally
+from pymc_hug.kernels.moves.surrogate import (
+    RIGHT_ANGLE,
+    SHORTEST,
+    find_gradient,
+    judge_arc,
+    turn,
+)
+from pymc_hug.kernels.randomness import Stream, uniform
+from pymc_hug.kernels.state import Workspace
+from pymc_hug.kernels.vectors import add, copy
+from pymc_hug.runtime.jit import part
+
+_FREEDOM = 6.0  # of the t law of the scales
+_SHORT_SHARE = 0.2  # of the updates are a random walk, so that no tail depends on that law
+
+
+def shifts(metric: Metric, held: Indices) -> Array:
+    """For each whitened scale, how every coordinate follows it under the surrogate.
+
+    Their columns for the `held` coordinates are an upper triangular matrix.
+    """
+    units = np.zeros((held.size, metric.scale.size))
+    units[np.arange(held.size), held] = 1.0
+    return np.ascontiguousarray(metric.times_rows(np.linalg.qr(metric.whitened(units).T)[0].T))
+
+
+@part
+def update(work: Workspace, angle: float, nu: float, rng: Stream) -> float:
+    """Propose one arc in the held coordinates, and return its acceptance."""
+    held = work.held
+    rows = work.shifts
+    w = work.first_v[: held.size]
+    proposed = work.v[: held.size]
+    for i in range(held.size):
+        rest = work.here.x[held[i]] - work.centre[held[i]]
+        for j in range(i):
+            rest -= w[j] * rows[j, held[i]]
+        w[i] = rest / rows[i, held[i]]
+    turn(w, proposed, angle, nu, rng)
+    copy(work.there.x, work.here.x)
+    for i in range(held.size):
+        add(work.there.x, proposed[i] - w[i], rows[i])
+    return judge_arc(work, w, proposed, nu, rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockUpdate(Move):
+    """`n_blocks` updates in each cycle, of angle `block_arc`."""
+
+    n_blocks: int = 0
+    block_arc: float = RIGHT_ANGLE
+
+    STATISTICS: ClassVar[tuple[str, ...]] = ("block_acceptance_rate", "blocks_tried")
+    REPORTED: ClassVar[tuple[str, ...]] = ("block_acceptance_rate", "n_blocks")
+
+    def cost(self) -> int:
+        return self.n_blocks and self.n_blocks + 1
+
+    def opening_cost(self) -> int:
+        return int(self.n_blocks > 0)  # Warm-up wants the whole gradient at each draw.
+
+    @staticmethod
+    @part
+    def run(
+        work: Workspace,
+        settings: Any,
+        manifold: Manifold | None,
+        rng: Stream,
+        tally: Tally,
+        cycle: int,
+    ) -> None:
+        if manifold is not None:
+            return
+        if settings.n_blocks == 0 or tally.arcs_only:
+            return
+        for _ in range(settings.n_blocks):
+            short = uniform(rng) < _SHORT_SHARE
+            angle = settings.block_arc * (SHORTEST ** uniform(rng) if short else 1.0)
+            acceptance = update(work, angle, 1.0 if short else _FREEDOM, rng)
+            tally.block_acceptance_rate += 0.0 if short else acceptance
+            tally.blocks_tried += 0.0 if short else 1.0
+        if np.isnan(work.here.values[-1]):
+            find_gradient(work)
+
+    @staticmethod
+    @part
+    def summarise(settings: Any, tally: Tally) -> None:
+        tried = tally.blocks_tried
+        tally.block_acceptance_rate = tally.block_acceptance_rate / tried if tried > 0.0 else 1.0
