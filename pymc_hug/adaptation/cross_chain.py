@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from pymc_hug.adaptation import locks, modes, schedule
+from pymc_hug.adaptation import fields, locks, modes, schedule
 from pymc_hug.adaptation.tuning import Tuning
 from pymc_hug.adaptation.warmup import Warmup, WarmupContext
 from pymc_hug.adaptation.window import pooled
@@ -19,9 +19,12 @@ def adapt(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None:
     groups = defaultdict(list)
     for warmup, context in zip(warmups, contexts, strict=True):
         key = (bool(warmup.constraints), id(warmup.tuning.bijector), *warmup.phases[:1])
-        groups[key].append((warmup, context))
+        groups[*key, bool(warmup.awaiting_field)].append((warmup, context))
     for group in groups.values():
         first = group[0][0]
+        if first.awaiting_field:
+            _find_field(*zip(*group, strict=True), len(group) == len(warmups))
+            continue
         has_draws = all(len(warmup.recorder) > 1 for warmup, _ in group)
         if first.phases and first.phases[0].name != "search" and has_draws:
             _learn(*zip(*group, strict=True))
@@ -29,6 +32,31 @@ def adapt(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None:
         searching = any(warmup.is_searching for warmup, _ in group)
         for warmup, context in group:
             warmup.next_phase(context, start, len(group), searching)
+
+
+def _find_field(
+    warmups: Sequence[Warmup], contexts: Sequence[WarmupContext], are_all: bool
+) -> None:
+    """Put the chains in the coordinates of a field, if there is one and they `are_all` waiting."""
+    waiting = [each for warmup in warmups if (each := warmup.awaiting_field)]
+    old = warmups[0].tuning
+    if are_all and (found := fields.find(contexts[0].target, old.bijector, waiting)):
+        positions = [
+            _carried(each, old, old._replace(bijector=found.bijector)) for each in contexts
+        ]
+        if all(positions):
+            _move(contexts, positions)
+            for warmup, field in zip(warmups, found.initialisers, strict=True):
+                warmup.start_field(field, found.bijector, found.has_neck)
+            return
+    for warmup, context in zip(warmups, contexts, strict=True):
+        warmup.resume(context)
+
+
+def _move(contexts: Sequence[WarmupContext], positions: Sequence[Position | None]) -> None:
+    for context, position in zip(contexts, filter(None, positions), strict=True):
+        context.position.x = position.x
+        context.position.values = position.values
 
 
 def _learn(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None:
@@ -39,6 +67,7 @@ def _learn(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None
     window = pooled([warmup.recorder for warmup in warmups], periods, first.draw, phase)
     tunings = [warmup.tuning for warmup in warmups]
     unmapped = cache(partial(window.recast, tunings[0].bijector, None))
+    window = window._replace(unmapped=unmapped)
     for adapter in (each for each in schedule.ADAPTERS if phase in each.phases):
         proposed = adapter.adapt(window, tunings, problem)
         positions = list(map(_carried, contexts, tunings, proposed))
@@ -47,9 +76,7 @@ def _learn(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None
         if all(positions) and all(recast_window.lengths):
             tunings = proposed
             window = recast_window
-            for context, position in zip(contexts, filter(None, positions), strict=True):
-                context.position.x = position.x
-                context.position.values = position.values
+            _move(contexts, positions)
     for warmup, tuning in zip(warmups, tunings, strict=True):
         warmup.tuning = tuning
     if phase in schedule.WINDOW_ENDS:

@@ -48,6 +48,7 @@ def best(tuning: Tuning, problem: Problem, settings: Settings, overhead: float) 
             rho = (1 - gain) ** n_arcs if tuning.fits_well else math.exp(-decay * n_arcs)
         ess = (1 - rho) / (1 + rho)
         time = n_arcs * of_arc + share * (n_cycles * of_cycle + bool(n_arcs) * of_gradient)
+        time += (1 - share) * settings.n_blocks * of_arc
         is_enough = share == 1 or not tuning.fits_well or ess > _LEAST_ESS
         caution = (share * n_cycles or 1.0) ** (_CAUTION * tuning.arc_gain)
         return is_enough * ess * caution / (overhead + time)

@@ -79,15 +79,15 @@ class Phase(NamedTuple):
         return max(1, min(length // n_batches, for_trial, _LARGEST_BATCH))
 
 
-def phases(start: int, may_end_early: bool = False, fits_well: bool = False) -> list[Phase]:
+def phases(start: int, may_end_early: bool = False, is_round: bool = False) -> list[Phase]:
     """The phases of the window that opens after draw `start`.
 
-    If warm-up `may_end_early`, its first windows are brief. If the surrogate `fits_well`, lengths
+    If warm-up `may_end_early`, its first windows are brief. If the posterior `is_round`, lengths
     need no trial.
     """
     end = next((end for end in _ENDS if end >= start + _SHORT), 2 * start)
     if may_end_early and start < _ENDS[0]:
         end = start + _BRIEF
-    if end - start < _LONG or fits_well:
+    if end - start < _LONG or is_round:
         return [Phase("short", start, end)]
     return [Phase("trial", start, math.ceil((start + end) / 2)), Phase("measure", start, end)]

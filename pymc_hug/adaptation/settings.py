@@ -121,7 +121,7 @@ def _blocks(tuning: Tuning, problem: Problem, settled: bool) -> BlockUpdate:
     if not found or tuning.centre is None:
         return BlockUpdate()
     ratio = _IN_A_CYCLE * (facts.cost() + found.moving_cost) / arc_cost(facts, tuning.bijector, 0)
-    n_blocks = max(1, min(round(ratio), _MOST_BLOCKS))
+    n_blocks = max(1, min(round(ratio), _MOST_BLOCKS - _TRIED_ARCS * tuning.fits_well))
     return BlockUpdate(n_blocks=n_blocks, block_arc=tuning.block_arc.value(settled))
 
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hug.adaptation import initialisers, locks, modes, schedule
+from pymc_hug.adaptation import fields, initialisers, locks, modes, schedule
 from pymc_hug.adaptation.adapters import length, order, step_size, surrogate
 from pymc_hug.adaptation.initialisers import Initialiser, Start
+from pymc_hug.adaptation.initialisers.field import Field
 from pymc_hug.adaptation.pilot import sweep
 from pymc_hug.adaptation.settings import Frozen, Trial, frozen, kernel_of, settings_of
 from pymc_hug.adaptation.tuning import Problem, first_tuning
@@ -16,9 +17,10 @@ from pymc_hug.adaptation.visits import Visits
 from pymc_hug.adaptation.window import Batch, Recorder, capacity
 from pymc_hug.constraints.projected_model import ProjectedModel
 from pymc_hug.core.arrays import Array
+from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.request import Request
 from pymc_hug.core.state import Position
-from pymc_hug.core.target import Target
+from pymc_hug.core.target import Target, held_stages
 from pymc_hug.kernels import cycles, layout
 from pymc_hug.kernels.moves import Info
 from pymc_hug.kernels.records import Block, Kernel
@@ -89,6 +91,7 @@ class Warmup:
         self._new_recorder(problem.d)
         self._initialiser: Initialiser | None = None
         self._idle = settings_of(self.tuning, problem)  # which the initialiser's draws report
+        self._seeks_field = fields.may_have_one(problem, self.start)
         if self.request.init == "auto":
             self._initialiser = initialisers.choose(problem, context.position, self.start)
         else:
@@ -115,7 +118,25 @@ class Warmup:
     @property
     def due(self) -> bool:
         """Whether the phase or the initialiser is over, so that adaptation must come next."""
-        return not self._initialiser and (not self.phases or self.draw >= self.phases[0].end)
+        if self._initialiser:
+            return self.awaiting_field is not None
+        return not self.phases or self.draw >= self.phases[0].end
+
+    @property
+    def awaiting_field(self) -> fields.Paused | None:
+        """The initialiser, if it has paused for the graph to be asked about a field."""
+        return fields.paused(self._initialiser) if self._seeks_field else None
+
+    def start_field(self, field: Field, bijector: Bijector, has_neck: bool) -> None:
+        """Go on from that pause with another initialiser, in the field's coordinates."""
+        self._initialiser = field
+        self.tuning = self.tuning._replace(bijector=bijector, from_graph=has_neck)
+
+    def resume(self, context: WarmupContext) -> None:
+        """Go on from that pause in the same coordinates."""
+        self._seeks_field = False
+        if isinstance(self._initialiser, Field):
+            self._end_initialiser(context)
 
     @property
     def is_searching(self) -> bool:
@@ -142,11 +163,12 @@ class Warmup:
             self.has_pilots &= not self.settled
         if not self.phases[1:]:
             self._new_recorder(problem.d)
+        is_held = bool(held_stages(context.target.facts, self.tuning.bijector))
         if self.tuning.is_enough and searching:
             self.phases = [schedule.Phase("search", start, start + 1)]
         else:
             self.phases = self.phases[1:] or schedule.phases(
-                start, problem.may_end_early, self.tuning.fits_well
+                start, problem.may_end_early, self.tuning.fits_well or is_held
             )
         self._n_chains = n_chains
         if self.phases[0].name == "trial":

@@ -1,6 +1,6 @@
 """What the chains record for the adapters, in memory that grows linearly with d."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,7 @@ class Window(NamedTuple):
     values: Array  # ℓ and ∇ℓ
     lengths: list[int]  # the rows from each chain
     batches: Sequence[Sequence[Batch]] = ()  # of each chain
+    unmapped: Callable[[], "Window"] | None = None  # gives it in the model's coordinates
 
     def centred(self, rows: Array) -> Array:
         """`rows`, less the mean of each chain's."""

@@ -94,7 +94,10 @@ class Chain:
         if target.sweeper:
             target.sweeper.prepare(self.position, rng, isinstance(self.phase, Warmup))
         block = self._block(context, bound, most)
-        x, lp = bound.to_model(block.x, block.values[:, 0])
+        if block.mapped.size:
+            x, lp = block.mapped[:, 1:], block.values[:, 0] - block.mapped[:, 0]
+        else:
+            x, lp = bound.to_model(block.x, block.values[:, 0])
         if isinstance(self.phase, Warmup):
             self.phase.modes.see(x, lp)
         if block.z.size:

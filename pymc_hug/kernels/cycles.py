@@ -29,6 +29,7 @@ from pymc_hug.runtime.pointer import (
     N_COUNTERS,
     Handle,
     counters_of,
+    map_point,
 )
 
 _TALLY = np.dtype([(name, np.float64) for name in (*STATISTICS, *COUNTERS)], align=True)
@@ -47,10 +48,10 @@ def _run(
     rng: Stream,
     setting_values: tuple,
     buffers: tuple[Array, Array, Array, Array],
-    rows: tuple[Array, Array, np.ndarray, Array, Array],
+    rows: tuple[Array, Array, np.ndarray, Array, Array, Array],
 ) -> None:
     x, values, direction, z = position
-    xs, kept, tallies, path, zs = rows
+    xs, kept, tallies, path, zs, mapped = rows
     vectors, more_values, geometries, across = buffers
     centre, scale, held, shifts = surrogate
     settings = CompiledSettings(*setting_values)
@@ -81,9 +82,10 @@ def _run(
             _cycle(work, settings, manifold, rng, tally, cycle)
             if 1 + i * n_cycles + cycle < len(path):
                 copy(path[1 + i * n_cycles + cycle], x)
-        handle[HELD_AT] = 0
-        if held.size:  # The gradient has lacked some entries.
-            forget_gradient(work.here)
+        if held.size:
+            map_point(handle, x, mapped[i])  # while its factor is at hand
+            handle[HELD_AT] = 0
+            forget_gradient(work.here)  # It lacks some entries.
             if kept.shape[1] > 1 and not tally.arcs_only:
                 find_gradient(work)
         _summarise(settings, tally)
@@ -122,6 +124,7 @@ def run(
         info=np.zeros((n_draws, len(Info._fields))),
         path=np.empty((n_path, d)),
         z=np.empty((n_draws, z.size)),
+        mapped=np.empty((n_draws * (held is not None), 1 + d)),
     )
     if n_path:
         block.path[0] = position.x
@@ -133,7 +136,7 @@ def run(
     )
     # Numba recognises plain tuples in C, and named ones in Python at several times the cost.
     state = (position.x, position.values, position.direction, z)
-    rows = (block.x, block.values, block.info.view(_TALLY), block.path, block.z)
+    rows = (block.x, block.values, block.info.view(_TALLY), block.path, block.z, block.mapped)
     centre = position.x if centre is None else centre
     values = setting_values(settings)
     surrogate = (centre, metric.scale, *(_NONE_HELD if held is None else (held, shifts)))

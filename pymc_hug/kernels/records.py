@@ -31,6 +31,7 @@ class Block(NamedTuple):
     info: Array
     path: Array  # x before the first cycle and after each, for as many as were asked for
     z: Array  # the discrete variables
+    mapped: Array = np.empty((0, 0))  # the outputs of the bijector, if block updates had them
 
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":

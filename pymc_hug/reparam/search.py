@@ -1,5 +1,6 @@
 """Finding a bijector that is worth its cost, by fitting to some rows and judging on the rest."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_hug.core.target import Target, evaluation_cost
 from pymc_hug.core.threads import parallel_map
 from pymc_hug.kernels import layout
 from pymc_hug.reparam import learned
-from pymc_hug.reparam.transform import compose, pull_back, recast
+from pymc_hug.reparam.transform import compose, pull_back
 from pymc_hug.runtime.pointer import CALLS
 
 ADJOINT_ROWS = 64  # draws at which the graph's adjoints are evaluated; each counts as a gradient
@@ -57,9 +58,18 @@ def split(x: Array, values: Array, lengths: list[int]) -> Rows:
 
 
 def better(
-    target: Target, kind: str, bijector: Bijector | None, from_graph: bool, rows: Rows, budget: int
+    target: Target,
+    kind: str,
+    bijector: Bijector | None,
+    from_graph: bool,
+    rows: Rows,
+    unmapped: Callable[[], Rows | None],
+    budget: int,
 ) -> Candidate | None:
-    """A candidate that beats `bijector`, in whose coordinates the `rows` are, if there is one."""
+    """A candidate that beats `bijector`, in whose coordinates the `rows` are, if there is one.
+
+    `unmapped` gives them in the model's coordinates, if they are finite there.
+    """
     facts = target.facts
     n_held = rows.n_held
 
@@ -75,9 +85,9 @@ def better(
     is_easy = present.difficulty < _ROUND and present.time < 2 * (facts.cost() + costs.RECORDING)
     if is_easy and (from_graph or not facts.dependent.any()):
         return None
-    x, values = recast(rows.x, rows.values, bijector, None)
-    if not (np.isfinite(x).all() and np.isfinite(values).all()):
+    if not (in_model := unmapped()):
         return None
+    x, values, _ = in_model
     hierarchy = facts.hierarchy()
     used = np.unique(np.linspace(n_held, len(x) - 1, budget).astype(int))
     target.counters[CALLS] += used.size * hierarchy.needs_slopes

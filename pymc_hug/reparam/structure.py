@@ -1,7 +1,8 @@
 """A log-density as a quadratic in most coordinates, with coefficients that depend on the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, reduce
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -21,11 +22,18 @@ from pymc_hug.reparam.walks import Walk
 _RIDGE = 1e-11  # of a diagonal, which keeps a matrix definite without its wide rows
 
 
+class Adjoints(Protocol):
+    """For rows of x, and then of all that is `given`, the derivative of ℓ in each owner."""
+
+    given: list[Polynomial]
+
+    def __call__(self, x: Array) -> Array: ...
+
+
 class Structure:
     """The Gaussian structure of a model, from which bijectors are made.
 
-    `adjoints` gives, for rows of x, the derivative of ℓ in each owner. The pieces are written in
-    the positions of the `walks`.
+    The pieces are written in the positions of the `walks`.
 
     Attributes
     ----------
@@ -41,7 +49,7 @@ class Structure:
         self,
         arithmetic: Scales,
         pieces: Sequence[Piece],
-        adjoints: Callable[[Array], Array] | None,
+        adjoints: Adjoints | None,
         scales: np.ndarray,
         complete: bool,
         walks: Sequence[Walk] = (),
@@ -57,8 +65,10 @@ class Structure:
         d = scales.size
         grams = [gram_of(arithmetic, piece) for piece in pieces]
         polynomials = [f for each in (*pieces, *filter(None, grams)) for f in each[:2] if f]
-        every = joined([Polynomial.of(1.0, monomials=np.arange(1 + d)), *polynomials])
+        given = joined([Polynomial.of(np.empty(0)), *(adjoints.given if adjoints else ())])
+        every = joined([Polynomial.of(1.0, monomials=np.arange(1 + d)), given, *polynomials])
         self._basis = basis = Basis(every)
+        self._given = basis.matrix(given)
         self._terms = [Term(basis, *pair) for pair in zip(pieces, grams, strict=True)]
         self._has_gram = any(grams)
         self._coefficients = builder.program(basis.coefficient), builder.constants()
@@ -94,13 +104,12 @@ class Structure:
 
     def bijectors(self, x: Array, gradients: Array, most_entries: float) -> list[Bijector]:
         values = np.column_stack([np.zeros(len(x)), gradients])
-        adjoints = self.adjoints(x) if self.adjoints else np.empty((len(x), 0))
         constants = self._coefficients[1].copy()
         for walk in self._walks:
             walk.set_floors(constants, x)
         centring = reduce(compose, (walk.bijector(constants) for walk in self._walks), None)
         centred, slopes = recast(x, values, None, centring)
-        own = self._own(centred, slopes[:, 1:], adjoints, constants, most_entries)
+        own = self._own(centred, slopes[:, 1:], x, constants, most_entries)
         bijectors = [compose(centring, each) for each in own]
         if not self.above:
             return bijectors
@@ -114,10 +123,13 @@ class Structure:
         return layered
 
     def _own(
-        self, x: Array, gradients: Array, adjoints: Array, constants: Array, most_entries: float
+        self, x: Array, gradients: Array, in_model: Array, constants: Array, most_entries: float
     ) -> list[Bijector]:
         """A bijector with every coupling and one with only the cheap ones, if they can be had."""
         coefficients, basis = self._evaluated(x, constants)
+        adjoints = np.empty((len(x), 0))
+        if self.adjoints:
+            adjoints = self.adjoints(np.hstack([in_model, (self._given @ basis.T).T]))
         parts = [term.fitted(basis, adjoints, constants) for term in self._terms]
         if not self._complete:
             if self._has_gram:  # whose weights have just been set

@@ -17,22 +17,26 @@ from pymc_hug.reparam.polynomials import Polynomial, Scales, added, joined
 from pymc_hug.reparam.tape.machine import Machine
 
 _FLOOR = 1 / 30  # of the median size of a step's scale
-_MOST_SHARED = 8  # steps at the start of a walk that have no coordinate of their own
+_MOST_SHARED = 8  # steps in a row that have no coordinate of their own
 
 
 class Walk:
-    """Running sums of linear `steps`, along their last axis.
+    """A linear recurrence: each position is its step, plus multiples of earlier positions.
 
-    `own` marks one term in each step but the first few, whose coordinate is in no other term. That
-    coordinate comes to stand for the sum.
+    `lags` has those multiples, with one more than the place of a position as its monomial. For a
+    running sum, that is the position before. `own` marks one term in nearly every step, whose
+    coordinate is in no other term. That coordinate comes to stand for the position.
 
     Attributes
     ----------
     sums
-        The running sums, in the new coordinates.
+        The positions, in the new coordinates.
     """
 
-    def __init__(self, scales: Scales, steps: Polynomial, own: np.ndarray) -> None:
+    def __init__(
+        self, scales: Scales, steps: Polynomial, lags: Polynomial, own: np.ndarray
+    ) -> None:
+        self._lags = lags
         self._scales = scales
         distinct, index = np.unique(steps.coefficient[own], return_inverse=True)
         builder = scales.builder
@@ -51,20 +55,19 @@ class Walk:
         self._steps = steps = steps._replace(coefficient=coefficient)
         self._own = steps.only(own)
         self.monomials = self._own.monomial
-        places = steps.places()
-        first = steps.shape[-1] - own.sum() * steps.shape[-1] // steps.size
-        positions = Polynomial(steps.shape, self._own.row, *_plain(self.monomials))
-        # A step with no coordinate adds to all the sums from its own up to the first that has one.
-        reach = np.arange(steps.shape[-1])
-        carried = [
-            scales.times(
-                Polynomial.of((k <= reach) & (reach < first)), steps.take(places[..., [k]])
-            )
-            for k in range(first)
-        ]
-        self.sums = added(positions, *carried)
-        before = scales.times(Polynomial.of(reach > 0), self.sums.take(np.roll(places, 1, -1)))
-        known = scales.times(Polynomial.of(-1.0), added(before, steps.only(~own)))
+        self.sums = positions = Polynomial(steps.shape, self._own.row, *_plain(self.monomials))
+
+        def expected() -> Polynomial:
+            """Each position, but for its own term."""
+            multiples = Polynomial.of(lags.weight, lags.coefficient)
+            earlier = scales.times(multiples, self.sums.take(lags.monomial - 1))
+            return added(earlier.gathered(lags.row, lags.shape), steps.only(~own))
+
+        has_none = ~np.isin(np.arange(steps.size), self._own.row)
+        for _ in range(_longest_line(has_none, lags)):
+            rest = expected()
+            self.sums = added(positions, rest.only(has_none[rest.row]))
+        known = scales.times(Polynomial.of(-1.0), expected())
         self._numerators = added(positions, known).take(self._own.row)
         self._sizes = Polynomial.of(self._own.weight, self._own.coefficient)
 
@@ -104,8 +107,11 @@ class Walk:
         old[self.monomials - 1] = builder.apply(
             tape.DIVIDE, _values(builder, self._numerators), sizes
         )
-        sums = _running(builder, _values(builder, self._steps))
-        new[self.monomials - 1] = sums.ravel()[self._own.row]
+        sums = _values(builder, self._steps).ravel()
+        lags = self._lags
+        multiples = builder.apply(tape.MULTIPLY, builder.constant(-lags.weight), lags.coefficient)
+        builder.substitute(sums[lags.row], multiples, sums[lags.monomial - 1])
+        new[self.monomials - 1] = sums[self._own.row]
         logs = builder.once(tape.LOG, self._own.coefficient)
         logs = np.append(logs, builder.constant(np.log(np.abs(self._own.weight)).sum()))
         determinants = builder.total(logs, tape.SUBTRACT_PRODUCT), builder.total(logs)
@@ -113,7 +119,9 @@ class Walk:
         return (builder.program(self._distinct), builder.constants()), bijector
 
 
-def find_walk(scales: Scales, steps: Polynomial, earlier: Sequence[Walk]) -> Walk | None:
+def find_walk(
+    scales: Scales, steps: Polynomial, lags: Polynomial, earlier: Sequence[Walk]
+) -> Walk | None:
     """The walk of these steps, if they are linear and nearly all have a coordinate of their own.
 
     A step takes the position of an `earlier` walk only if it has no other.
@@ -123,14 +131,26 @@ def find_walk(scales: Scales, steps: Polynomial, earlier: Sequence[Walk]) -> Wal
         return None
     is_private = (monomial > 0) & (np.bincount(monomial)[monomial] == 1)
     is_new = ~np.isin(monomial, np.concatenate([np.arange(0), *(w.monomials for w in earlier)]))
-    order = np.lexsort((monomial, steps.coefficient != ONE, is_new, is_private, steps.row))
+    kinds = np.unique(steps.coefficient, return_inverse=True)[1]
+    is_scaled = steps.coefficient != ONE
+    usual = np.bincount(kinds, is_private)[kinds]
+    order = np.lexsort((monomial, usual, is_scaled, is_new, is_private, steps.row))
     own = np.zeros(monomial.size, bool)
     own[order[np.diff(steps.row, append=-1) != 0]] = True
-    has_own = np.bincount(steps.row, own & is_private, steps.size).reshape(-1, steps.shape[-1])
-    first = 1 + np.flatnonzero(~has_own.all(axis=0)).max(initial=-1)
-    if first > _MOST_SHARED:
+    own &= is_private
+    has_none = np.bincount(steps.row, own, steps.size) == 0
+    if not own.any() or _longest_line(has_none, lags) > _MOST_SHARED:
         return None
-    return Walk(scales, steps, own & (steps.row % steps.shape[-1] >= first))
+    return Walk(scales, steps, lags, own)
+
+
+def _longest_line(marked: np.ndarray, lags: Polynomial) -> int:
+    """The most marked positions that follow from one another, or some number that is too many."""
+    length = 0
+    while marked.any() and length <= _MOST_SHARED:
+        marked = marked & (np.bincount(lags.row, marked[lags.monomial - 1], marked.size) > 0)
+        length += 1
+    return length
 
 
 def _plain(monomials: Registers) -> tuple[Registers, Registers, np.ndarray]:
@@ -141,15 +161,7 @@ def _values(builder: Builder, linear: Polynomial) -> Registers:
     """Its entries at the builder's inputs, whose registers have the numbers of their monomials."""
     out = builder.zeros(linear.size)
     terms = builder.product(linear.coefficient, linear.monomial)
-    builder.accumulate(out[linear.row], builder.constant(linear.weight), terms)
+    # Each row's first terms come together, and so on, so that runs are of whole vectors.
+    order = np.argsort(np.arange(terms.size) - np.searchsorted(linear.row, linear.row), stable=True)
+    builder.accumulate(out[linear.row[order]], builder.constant(linear.weight[order]), terms[order])
     return out.reshape(linear.shape)
-
-
-def _running(builder: Builder, terms: Registers) -> Registers:
-    """Running sums on the last axis, by Brent and Kung's scheme, which needs few runs."""
-    sums = terms.copy()
-    if (n := terms.shape[-1]) > 1:
-        pairs = builder.apply(tape.ADD, terms[..., : n - 1 : 2], terms[..., 1::2])
-        sums[..., 1::2] = _running(builder, pairs)
-        sums[..., 2::2] = builder.apply(tape.ADD, sums[..., 1 : n - 1 : 2], terms[..., 2::2])
-    return sums

@@ -34,7 +34,8 @@ SWEEP = 8  # if not zero, the address of what `kernels.sweep` needs to know
 HELD_AT = 9
 HEADER = 10  # After it, a function from Numba finds the address and shape of each array.
 
-EVERYTHING, GRADIENT_ONLY, VALUE_ONLY = range(3)  # what may be WANTED
+# What may be WANTED. The last is for a bijector alone, which gives its own outputs.
+EVERYTHING, GRADIENT_ONLY, VALUE_ONLY, POINT_ONLY = range(4)
 
 CALLS = 0  # evaluations so far
 FAILURES = 1  # of those, how many could not be used
@@ -173,6 +174,15 @@ def visit_value(handle: Handle, x: Array, out: Array) -> bool:
     handle[WANTED] = EVERYTHING
     counters_of(handle)[FAILURES] += not usable
     return usable
+
+
+@part
+def map_point(handle: Handle, u: Array, out: Array) -> None:
+    """Write the log-determinant of the handle's bijector, and then the model's point."""
+    handle[WANTED] = POINT_ONLY
+    handle[CAPACITY] = out.size
+    jump(handle[WRAPPER], u, out, handle)
+    handle[WANTED] = EVERYTHING
 
 
 @bare_kernel

@@ -30,12 +30,18 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     if (first.fits_well and not has_open_neck) or window.gradients(facts.has_gradient) is None:
         return list(tunings)
     kind = "diag" if problem.request.metric_kind == "diag" else "auto"
+
+    def unmapped() -> search.Rows | None:
+        own = window.unmapped() if window.unmapped else window.recast(first.bijector, None)
+        return (
+            search.split(own.x, own.values, own.lengths) if own.lengths == window.lengths else None
+        )
+
     try:
         with one_thread(), np.errstate(all="ignore"):
             rows = search.split(window.x, window.values, window.lengths)
-            best = search.better(
-                problem.target, kind, first.bijector, first.from_graph, rows, budget
-            )
+            present = first.bijector, first.from_graph
+            best = search.better(problem.target, kind, *present, rows, unmapped, budget)
     except Exception as error:  # Any Op may fail in its own way, and the present coordinates work.
         return [tuning._replace(fit_error=repr(error)) for tuning in tunings]
     return [_moved(tuning, best, problem) if best else tuning for tuning in tunings]

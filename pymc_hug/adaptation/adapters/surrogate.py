@@ -10,6 +10,7 @@ from pymc_hug.adaptation.tuning import Problem, Tuning
 from pymc_hug.adaptation.window import Window
 from pymc_hug.core import metric_fit
 from pymc_hug.core.arrays import Array
+from pymc_hug.core.target import held_stages
 from pymc_hug.kernels.moves import Info, Settings
 from pymc_hug.kernels.moves.surrogate import RIGHT_ANGLE
 
@@ -53,7 +54,10 @@ def judge(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     gradients = window.gradients(problem.target.facts.has_gradient)
     if problem.may_end_early and all(map(is_promising, tunings)) and gradients is not None:
         x, gradients = map(window.centred, (window.x, gradients))
-        misfit = float(metric_fit.misfits(tunings[0].metric, x, gradients).max())
+        misfits = metric_fit.misfits(tunings[0].metric, x, gradients)
+        if stages := held_stages(problem.target.facts, tunings[0].bijector):
+            misfits[stages.held] = 0.0  # Block updates see to their tails.
+        misfit = float(misfits.max())
     return [t._replace(fits_well=misfit < _SMALL_MISFIT, misfit=misfit) for t in tunings]
 
 
@@ -61,7 +65,8 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     """Centre the surrogate on the mean of the draws, and give it heavier tails than they have.
 
     Tuning is enough if the surrogate fits well. A fair one is enough too once the mixing has
-    been measured, and no better bijector was found: a new one sets the gain to zero.
+    been measured, and no better bijector was found: a new one sets the gain to zero. A field
+    needs no arcs, and may be too large for them, so there those two conditions are all.
     """
     if not problem.has_surrogate:
         return list(tunings)
@@ -74,11 +79,14 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     first = tunings[0]
     x = window.x - np.repeat(owns, window.lengths, axis=0)
     nu = first.nu if first.fits_well else _tails(first.metric.solved(x))
-    is_fair = problem.may_end_early and all(map(is_promising, tunings))
-    is_fair &= first.measured and window.draw >= _SEARCHED
+    if held_stages(problem.target.facts, first.bijector):
+        is_enough = problem.may_end_early and first.measured and first.arc_weight > 0
+    else:
+        is_fair = problem.may_end_early and all(map(is_promising, tunings))
+        is_enough = first.fits_well or (is_fair and first.measured and window.draw >= _SEARCHED)
     return [
         tuning._replace(
-            is_enough=first.fits_well or is_fair,
+            is_enough=is_enough,
             nu=nu,
             centre=own if np.abs(tuning.metric.solved(own - pooled)).max() > _APART else pooled,
             arc=tuning.arc.loosened(),

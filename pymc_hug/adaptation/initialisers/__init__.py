@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hug.adaptation.initialisers.field import Field
 from pymc_hug.adaptation.initialisers.hamiltonian import Hamiltonian
 from pymc_hug.adaptation.initialisers.laplace import Laplace, is_affordable
 from pymc_hug.adaptation.initialisers.levenberg_marquardt import LevenbergMarquardt
@@ -17,7 +18,7 @@ from pymc_hug.core.threads import one_thread
 
 _EASY_STEP = 0.2  # After Hamiltonian steps this long, the windows can take over early.
 
-Initialiser = Hamiltonian | Laplace | LevenbergMarquardt
+Initialiser = Field | Hamiltonian | Laplace | LevenbergMarquardt
 
 
 class Start(NamedTuple):
@@ -60,7 +61,11 @@ def first_settings(
         step_size = initialiser.step_size if initialiser else FIRST_STEP
         tuning = tuning._replace(metric=metric, step_sizes=step_sizes_from(step_size))
         if problem.has_surrogate:
-            centre = initialiser.centre if isinstance(initialiser, Hamiltonian | Laplace) else None
+            centre = (
+                initialiser.centre
+                if isinstance(initialiser, Field | Hamiltonian | Laplace)
+                else None
+            )
             tuning = tuning._replace(centre=x.copy() if centre is None else centre)
         return tuning, None
     scale = np.sqrt(metric.variances())

@@ -49,7 +49,8 @@ class Hamiltonian:
         self.step_size = 0.1
         self.done = False
         self._window = Recorder(max(_WINDOWS))
-        self._n_windows = 0
+        self.n_windows = 0
+        self.rows = np.empty((0, 0)), np.empty((0, 0))  # x and its values, in the last window
 
     def advance(
         self, target: Target, position: Position, rng: np.random.Generator, budget: int
@@ -66,7 +67,7 @@ class Hamiltonian:
                 self.metric = _from_slopes(position)
         while len(rates) < _PER_DRAW and counters[CALLS] < limit and not self.done:
             done = len(self._window)
-            end = _WINDOWS[min(self._n_windows, len(_WINDOWS) - 1)]
+            end = _WINDOWS[min(self.n_windows, len(_WINDOWS) - 1)]
             places = range(done, min(end, done + _PER_DRAW - len(rates)))
             metric = self.metric._replace(scale=self.metric.scale * ~self._held)
             sizes = self.step_size, 1.0 if self._kind else 1e100
@@ -79,10 +80,10 @@ class Hamiltonian:
         return sum(rates) / max(1, len(rates))
 
     def _close_window(self, position: Position, periods: Array) -> None:
-        x, values = self._window.rows(periods)
+        self.rows = x, values = self._window.rows(periods)
         lp, gradients = layout.columns(values, x.shape[1])[:2]
         self._window = Recorder(max(_WINDOWS))
-        self._n_windows += 1
+        self.n_windows += 1
         before = self.metric
         if self._kind:
             kind = "auto" if self._kind == "dense" else self._kind
@@ -92,9 +93,9 @@ class Hamiltonian:
         climbing = lp[half:].mean() - lp[:half].mean() > 2 + math.sqrt(x.shape[1])
         growing = np.any(self.metric.scale > _GROWTH * before.scale)
         least = _WINDOWS.count(_WINDOWS[0]) if self.step_size >= self._brief_from else len(_WINDOWS)
-        arrived = self._n_windows >= least and not (climbing or growing)
-        self.done = arrived or self._n_windows == _MOST_WINDOWS
-        if self._held.any() and not (climbing and self._n_windows < len(_WINDOWS) // 2):
+        arrived = self.n_windows >= least and not (climbing or growing)
+        self.done = arrived or self.n_windows == _MOST_WINDOWS
+        if self._held.any() and not (climbing and self.n_windows < len(_WINDOWS) // 2):
             if self._kind:
                 scale = np.sqrt(self.metric.variances())
                 self.metric = diagonal(np.where(self._held, _from_slopes(position).scale, scale))

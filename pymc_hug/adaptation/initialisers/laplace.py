@@ -57,7 +57,7 @@ class Laplace:
     """
 
     def __init__(self, position: Position, origin: Array, fallback: Hamiltonian) -> None:
-        self._fallback = fallback
+        self.fallback = fallback
         self._references = (position.x.copy(), origin)
         self._summit = Peak(position.x.copy(), position.values[0])
         self._metric = fallback.metric
@@ -72,26 +72,26 @@ class Laplace:
 
     @property
     def done(self) -> bool:
-        return self._stage == "done" or self._fallback.done
+        return self._stage == "done" or self.fallback.done
 
     @property
     def metric(self) -> Metric:
-        return self._metric if self._stage == "done" else self._fallback.metric
+        return self._metric if self._stage == "done" else self.fallback.metric
 
     @property
     def centre(self) -> Array | None:
-        return self._summit.x if self._stage == "done" else self._fallback.centre
+        return self._summit.x if self._stage == "done" else self.fallback.centre
 
     @property
     def step_size(self) -> float:
-        return _STEP_SIZE if self._stage == "done" else self._fallback.step_size
+        return _STEP_SIZE if self._stage == "done" else self.fallback.step_size
 
     def advance(
         self, target: Target, position: Position, rng: np.random.Generator, budget: int
     ) -> float:
         """Spend one draw, and return the mean acceptance."""
         if self._stage == "failed":
-            return self._fallback.advance(target, position, rng, budget)
+            return self.fallback.advance(target, position, rng, budget)
         limit = target.counters[CALLS] + budget - _stage_cost(position.x.size)
         with one_thread(), np.errstate(all="ignore"):
             while self._stage not in ("done", "failed") and target.counters[CALLS] <= limit:

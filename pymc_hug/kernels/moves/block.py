@@ -61,7 +61,7 @@ def update(work: Workspace, angle: float, nu: float, rng: Stream) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class BlockUpdate(Move):
-    """`n_blocks` updates in each cycle, of angle `block_arc`."""
+    """`n_blocks` updates in each cycle, of angle `block_arc`. No draw goes without."""
 
     n_blocks: int = 0
     block_arc: float = RIGHT_ANGLE
@@ -87,7 +87,7 @@ class BlockUpdate(Move):
     ) -> None:
         if manifold is not None:
             return
-        if settings.n_blocks == 0 or tally.arcs_only:
+        if settings.n_blocks == 0 or (tally.arcs_only and cycle > 0):
             return
         for _ in range(settings.n_blocks):
             short = uniform(rng) < _SHORT_SHARE
@@ -95,7 +95,7 @@ class BlockUpdate(Move):
             acceptance = update(work, angle, 1.0 if short else _FREEDOM, rng)
             tally.block_acceptance_rate += 0.0 if short else acceptance
             tally.blocks_tried += 0.0 if short else 1.0
-        if np.isnan(work.here.values[-1]):
+        if np.isnan(work.here.values[-1]) and not tally.arcs_only:
             find_gradient(work)
 
     @staticmethod

@@ -18,7 +18,7 @@ from pymc_hug.compiler.graph.indices import indexed_axes
 from pymc_hug.compiler.graph.internals import lower_dims
 from pymc_hug.compiler.graph.interpreter import evaluate
 from pymc_hug.compiler.graph.rebuilding import rebuilt, with_types_of
-from pymc_hug.model.discrete.unrolling import without_loops
+from pymc_hug.model.unrolling import without_loops
 
 
 class Factors:

@@ -11,7 +11,8 @@ from pymc_hug.compiler.graph import graphs
 from pymc_hug.compiler.graph.interpreter import Interpreter
 from pymc_hug.core.arrays import Indices, Mask
 from pymc_hug.core.target import Hierarchy
-from pymc_hug.model.hierarchy.reading import Reading, is_quick
+from pymc_hug.model.hierarchy.adjoints import is_quick
+from pymc_hug.model.hierarchy.reading import Reading
 from pymc_hug.model.hierarchy.tracing import Opaque, Tracer
 from pymc_hug.model.terms import Effect, LogDensity
 from pymc_hug.reparam.families import Family, FamilyLayer, Link

@@ -1,27 +1,25 @@
 """Reading from a log-density's graph which coordinates are scales, and the law of the rest."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence, Set
-from typing import cast
 
 import numpy as np
-import pytensor
 import pytensor.scalar as ps
-import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.compile.ops import view_op
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import Sum
 
 from pymc_hug.compiler.graph import graphs, ops
 from pymc_hug.compiler.graph.interpreter import Interpreter
-from pymc_hug.core.arrays import Array, Mask
+from pymc_hug.core.arrays import Mask
+from pymc_hug.model.hierarchy.adjoints import Adjoints, is_quick
 from pymc_hug.model.hierarchy.centring import centre
 from pymc_hug.model.hierarchy.tracing import Opaque, Scaling, Tracer
+from pymc_hug.model.unrolling import with_unknown_states
 from pymc_hug.reparam.builder import ONE
 from pymc_hug.reparam.pieces import Piece
 from pymc_hug.reparam.polynomials import Polynomial
@@ -30,7 +28,6 @@ from pymc_hug.reparam.structure import Structure
 _PASSES = 6  # Each finds the scales that multiply what the last one made linear.
 _FEW = 32  # The most noise levels. Each multiplies the size of a bijector.
 _LAPLACE = -0.35  # -|z| is near this times z², between its variance and its information
-_CHUNK = 200_000  # numbers in the largest array while adjoints are evaluated
 
 
 class Reading:
@@ -41,7 +38,8 @@ class Reading:
     ) -> None:
         self._variables = variables
         self._point = point
-        terms = _terms(graphs.plain([lp])[0])
+        self._loops = dict[Variable, Variable]()
+        terms = _terms(with_unknown_states(graphs.plain([lp])[0], self._loops))
         self._terms = list(filter(is_quick, terms))
         self._unread = len(terms) - len(self._terms)
         self._interpreter = Interpreter(list(point), self._terms)
@@ -54,7 +52,7 @@ class Reading:
 
     def scales(self, fixed: Mask) -> Mask:
         """The coordinates that are `fixed`, and those that set the laws of others."""
-        _trace(self._terms, self._variables, self._point, self._numbers, scales := fixed.copy())
+        self._trace(self._terms, scales := fixed.copy())
         return scales
 
     def structure(
@@ -91,73 +89,68 @@ class Reading:
 
     def _layer(self, terms: Sequence[Variable], scales: Mask, complete: bool) -> Structure:
         """The structure of these terms. If they read no data, as priors mostly do, it is kept."""
-        given = (terms, self._variables, self._point, self._numbers, scales, complete)
         if any(isinstance(leaf, SharedVariable) for leaf in graph_inputs(terms)):
-            return _structure(*given)
+            return self._structure(terms, scales, complete)
         if (key := (*terms, scales.tobytes(), complete)) not in self._without_data:
-            self._without_data[key] = _structure(*given)
+            self._without_data[key] = self._structure(terms, scales, complete)
         return copy.copy(self._without_data[key])
 
-
-def _trace(
-    readable: Sequence[Variable],
-    variables: Sequence[Variable],
-    point: Mapping[Variable, NDArray],
-    numbers: dict[Variable, NDArray],
-    scales: Mask,
-) -> Tracer:
-    """Mark more `scales` until no new ones show."""
-    nodes = list(toposort(readable))
-    scaled = np.zeros_like(scales)
-    summands = _summands(readable)
-    sizes = np.cumsum([0, *(np.size(point[variable]) for variable in variables)])
-    for attempt in range(_PASSES):
-        tracer = Tracer(scales.size, numbers, summands)
-        for variable, start, stop in zip(variables, sizes, sizes[1:], strict=False):
-            number = (1 + np.arange(start, stop)).reshape(np.shape(point[variable]))
-            own = scales[number - 1]
-            tracer.traced[variable] = Polynomial.of(1.0, np.where(own, number, ONE), number * ~own)
-        with np.errstate(all="ignore"):
-            tracer.walks = centre(tracer, nodes)
-            for node in nodes:
-                tracer.visit(node)
-        if attempt == _PASSES - 1:
-            break
-        if not _promote(tracer.scalings, scales, scaled):
-            # What is still not linear never will be, but as a function of scales it can be a mean.
-            if not (means := np.concatenate([np.arange(0), *tracer.means])).size:
+    def _trace(self, terms: Sequence[Variable], scales: Mask) -> Tracer:
+        """Mark more `scales` until no new ones show. Terms with a non-linear loop are left out."""
+        nodes = list(toposort(terms))
+        given = scales.copy()
+        scaled = np.zeros_like(scales)
+        summands = _summands(terms)
+        shapes = [np.shape(self._point[variable]) for variable in self._variables]
+        sizes = np.cumsum([0, *map(math.prod, shapes)])
+        for attempt in range(_PASSES):
+            tracer = Tracer(scales.size, self._numbers, summands)
+            for variable, shape, start in zip(self._variables, shapes, sizes, strict=False):
+                number = (1 + start + np.arange(math.prod(shape))).reshape(shape)
+                own = scales[number - 1]
+                coefficients = np.where(own, number, ONE)
+                tracer.traced[variable] = Polynomial.of(1.0, coefficients, number * ~own)
+            with np.errstate(all="ignore"):
+                centre(tracer, nodes, self._loops)
+                for node in nodes:
+                    tracer.visit(node)
+            if attempt == _PASSES - 1:
                 break
-            scales[means] = True
-    return tracer
+            if not _promote(tracer.scalings, scales, scaled):
+                # What is still not linear never will be. As a function of scales it can be a mean.
+                if not (means := np.concatenate([np.arange(0), *tracer.means])).size:
+                    break
+                scales[means] = True
+        if unknown := {v for v in self._loops if isinstance(tracer.traced.get(v), Opaque)}:
+            scales[:] = given
+            return self._trace([t for t in terms if unknown.isdisjoint(ancestors([t]))], scales)
+        return tracer
 
-
-def _structure(
-    readable: Sequence[Variable],
-    variables: Sequence[Variable],
-    point: Mapping[Variable, NDArray],
-    numbers: dict[Variable, NDArray],
-    scales: Mask,
-    complete: bool,
-) -> Structure:
-    tracer = _trace(readable, variables, point, numbers, scales)
-    pieces = []
-    opaque = []
-    for term in readable:
-        if isinstance(value := tracer.traced.get(term), Polynomial):
-            pieces += _pieces(tracer, value, None)
-        elif isinstance(value, Opaque) and value.coordinates.size:
-            opaque.append(term)
-    adjoints = _Adjoints(tracer, opaque, variables, point, numbers) if opaque else None
-    first = 0
-    complete = complete and not (adjoints and adjoints.skipped)
-    for polynomial in adjoints.polynomials if adjoints else ():
-        quadratic = polynomial.monomial.max(initial=0) > scales.size
-        owner = first + np.arange(polynomial.size)
-        pieces += (
-            _pieces(tracer, polynomial, owner) if quadratic else [Piece(polynomial, None, owner)]
-        )
-        first += polynomial.size
-    return Structure(tracer.scales, pieces, adjoints, scales, complete, tracer.walks)
+    def _structure(self, terms: Sequence[Variable], scales: Mask, complete: bool) -> Structure:
+        tracer = self._trace(terms, scales)
+        pieces = []
+        opaque = []
+        for term in terms:
+            if isinstance(value := tracer.traced.get(term), Polynomial):
+                pieces += _pieces(tracer, value, None)
+            elif isinstance(value, Opaque) and value.coordinates.size:
+                opaque.append(term)
+        states = [v for v in ancestors(terms) if v in self._loops]
+        complete &= all(v in tracer.traced for v in states)
+        states = [v for v in states if v in tracer.traced]
+        adjoints = None
+        if opaque:
+            adjoints = Adjoints(tracer, opaque, self._variables, self._point, states)
+            complete &= not adjoints.skipped
+        first = 0
+        for polynomial in adjoints.polynomials if adjoints else ():
+            owner = first + np.arange(polynomial.size)
+            if polynomial.monomial.max(initial=0) > scales.size:
+                pieces += _pieces(tracer, polynomial, owner)
+            else:
+                pieces.append(Piece(polynomial, None, owner))
+            first += polynomial.size
+        return Structure(tracer.scales, pieces, adjoints, scales, complete, tracer.walks)
 
 
 def _terms(total: Variable) -> list[Variable]:
@@ -229,62 +222,3 @@ def _pieces(tracer: Tracer, polynomial: Polynomial, owner: np.ndarray | None) ->
             )
             pieces.append((left, right, part.row))
     return [Piece(a, b, None if owner is None else owner[row]) for a, b, row in pieces]
-
-
-class _Adjoints:
-    """The derivatives of opaque terms in the `polynomials` that they are functions of."""
-
-    def __init__(
-        self,
-        tracer: Tracer,
-        terms: Sequence[Variable],
-        variables: Sequence[Variable],
-        point: Mapping[Variable, NDArray],
-        numbers: Mapping[Variable, NDArray],
-    ) -> None:
-        uses = set(tracer.uses)
-        new = dict[Variable, Variable]()
-        marks = dict[Variable, Variable]()
-        for node in toposort(terms):
-            inputs = [new.get(variable, variable) for variable in node.inputs]
-            for i, variable in enumerate(node.inputs):
-                if (node, i) in uses:  # The mark keeps these uses apart from the linear ones.
-                    if variable not in marks:
-                        marks[variable] = view_op(inputs[i])
-                    inputs[i] = marks[variable]
-            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
-        total = pt.add(*(new[term] for term in terms), 0.0)
-        options = {"disconnected_inputs": "ignore", "return_disconnected": "none"}
-        adjoints = pytensor.grad(total, list(marks.values()), **options)
-        found = {
-            v: adjoint for v, adjoint in zip(marks, adjoints, strict=True) if adjoint is not None
-        }
-        # The derivative of an incomplete gamma or beta function is a series, too slow to interpret.
-        self.skipped = [v for v, adjoint in found.items() if not is_quick(adjoint)]
-        found = {v: adjoint for v, adjoint in found.items() if v not in self.skipped}
-        self.polynomials = [cast(Polynomial, tracer.traced[variable]) for variable in found]
-        self._shapes = [np.shape(point[variable]) for variable in variables]
-        self._others = {v: value for v, value in point.items() if v not in variables}
-        rows = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in variables]
-        self._dtypes = [v.dtype for v in variables]
-        batched = vectorize_graph(list(found.values()), dict(zip(variables, rows, strict=True)))
-        self._function = Interpreter([*rows, *self._others], batched)
-        self._chunk = max(1, _CHUNK // max(getattr(v, "size", 1) for v in numbers.values()))
-
-    def __call__(self, x: Array) -> Array:
-        stops = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1]
-        chunks = []
-        for rows in np.split(x, range(self._chunk, len(x), self._chunk)):
-            parts = zip(np.split(rows, stops, axis=1), self._shapes, self._dtypes, strict=True)
-            inputs = [part.reshape(len(rows), *shape).astype(dtype) for part, shape, dtype in parts]
-            adjoints = self._function(*inputs, *self._others.values())
-            columns = [
-                np.broadcast_to(adjoint, (len(rows), *polynomial.shape)).reshape(len(rows), -1)
-                for adjoint, polynomial in zip(adjoints, self.polynomials, strict=True)
-            ]
-            chunks.append(np.hstack([np.empty((len(rows), 0)), *columns]))
-        return np.vstack(chunks)
-
-
-def is_quick(variable: Variable) -> bool:
-    return all(ops.is_builtin(node.op) for node in toposort([variable]))

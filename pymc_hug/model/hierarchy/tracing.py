@@ -74,15 +74,15 @@ class Tracer:
         self.uses: list[tuple[Apply, int]] = []
         self.walks: list[Walk] = []
 
-    def twin(self) -> "Tracer":
-        """A tracer that knows what this one does, and whose findings do not count."""
-        twin = Tracer(self._d, self.numbers, self._summands)
+    def twin(self, more: int = 0) -> "Tracer":
+        """A tracer with `more` coordinates, that knows what this one does and finds on its own."""
+        twin = Tracer(self._d + more, self.numbers, self._summands)
         twin.scales = self.scales
         twin.traced = dict(self.traced)
         return twin
 
     def visit(self, node: Apply) -> None:
-        if node.outputs[0] in self.traced:  # a running sum, which `centring` has written
+        if node.outputs[0] in self.traced:  # a walk, which `centring` has written
             return
         inputs = [self.traced.get(variable) for variable in node.inputs]
         op = ops.core(node.op)

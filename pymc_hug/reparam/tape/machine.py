@@ -29,6 +29,7 @@ from pymc_hug.runtime.pointer import (
     CAPACITY,
     HELD_AT,
     OK,
+    POINT_ONLY,
     VALUE_ONLY,
     WANTED,
     WRAPPED,
@@ -212,7 +213,7 @@ def run_tape(u: Array, out: Array, handle: Handle) -> int:
                 r[code[i]] += operations.value(op, r[code[i + 1]], r[code[i + 2]])
                 i += 3
 
-    if given[_MODE] == APPLY:
+    if given[_MODE] == APPLY or handle[WANTED] == POINT_ONLY:
         for j in range(handle[CAPACITY]):
             out[j] = r[outputs[j]]
         return OK

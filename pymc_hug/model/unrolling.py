@@ -6,13 +6,16 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.ops import view_op
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import Subtensor, get_idx_list
 
-from pymc_hug.compiler.graph import graphs, internals
+from pymc_hug.compiler.graph import graphs, internals, ops
 from pymc_hug.compiler.graph.patterns import inputs_of
 from pymc_hug.compiler.graph.rebuilding import rebuilt, with_types_of
 
@@ -41,12 +44,35 @@ def without_loops(term: Variable, discrete: Sequence[Variable], check_bounds: bo
     return rebuilt([term], replace)[0]
 
 
+def with_unknown_states(term: Variable, loops: dict[Variable, Variable]) -> Variable:
+    """The `term`, with no `scan` that has sequences and acts on whole arrays.
+
+    States that do need a loop are computed from a stand-in for all of them, with a row for each
+    step. `loops` gets that stand-in, under the result that it would equal if it were right.
+    """
+
+    def replace(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+        if not (isinstance(node.op, Scan) and node.op.info.n_seqs):
+            return None
+        found = _unrolled(node, inputs, False, {}, loops)
+        if not found or any(each is None for each in found):
+            return None
+        cores = (ops.core(n.op) for n in toposort(found, inputs) if isinstance(n.op, Blockwise))
+        return with_types_of(node, found) if all(isinstance(op, Dot) for op in cores) else None
+
+    return rebuilt([term], replace)[0]
+
+
 def _number(index: object) -> int | None:
     return int(index.data) if hasattr(index, "data") else None
 
 
 def _unrolled(
-    node: Apply, given: list[Variable], check_bounds: bool, totals: dict[Variable, Variable]
+    node: Apply,
+    given: list[Variable],
+    check_bounds: bool,
+    totals: dict[Variable, Variable],
+    loops: dict[Variable, Variable] | None = None,
 ) -> list[Variable] | None:
     info = node.op.info
     if info.as_while or info.n_mit_mot or info.n_untraced_sit_sot:
@@ -68,11 +94,20 @@ def _unrolled(
         return whole if whole.ndim > output.ndim else pt.broadcast_to(whole, (n, *whole.shape))
 
     results = dict[int, Variable]()
+    pasts = [buffer[: -min(each)] for buffer, each in zip(buffers, taps, strict=True)]
+
+    def settle(index: int, steps: Variable) -> Variable:
+        whole = pt.concatenate([pasts[index], steps.astype(pasts[index].dtype)])
+        results[index] = whole = node.outputs[index].type.filter_variable(whole)
+        for state, tap in zip(states[index], taps[index], strict=True):
+            known[state] = whole[tap - min(taps[index]) :][:n]
+        return whole
+
     for index in list(range(len(taps))) * len(taps):  # A state may wait for a later one.
         if index in results:
             continue
         depth = -min(taps[index])
-        past = buffers[index][:depth]
+        past = pasts[index]
         steps = at_every_step(outputs[index])
         added = _added_to(outputs[index], states[index][0]) if depth == 1 else None
         terms = None if added is None else at_every_step(added)
@@ -80,15 +115,23 @@ def _unrolled(
             steps = past + terms.cumsum(axis=0)
         if steps is None:
             continue
-        whole = pt.concatenate([past, steps.astype(past.dtype)])
-        results[index] = whole = node.outputs[index].type.filter_variable(whole)
+        whole = settle(index, steps)
         if terms is not None:
             totals[whole] = (past[0] + terms.sum(axis=0)).astype(past.dtype)
-        known |= {
-            s: whole[depth + t :][:n] for s, t in zip(states[index], taps[index], strict=True)
-        }
-    if len(results) < len(taps):
-        return None
+    if unknown := [index for index in range(len(taps)) if index not in results]:
+        if loops is None:
+            return None
+        stops = pt.cumsum([0, *(pasts[index][0].size for index in unknown)])
+
+        def settle_all(table: Variable) -> None:
+            for k, index in enumerate(unknown):
+                shape = (n, *tuple(pasts[index].shape)[1:])
+                settle(index, table[:, stops[k] : stops[k + 1]].reshape(shape))
+
+        settle_all(stand_in := pt.zeros((n, stops[-1]), "float64"))
+        columns = [pt.reshape(at_every_step(outputs[index]), (n, -1)) for index in unknown]
+        settle_all(computed := view_op(pt.concatenate(columns, axis=1)))
+        loops[computed] = stand_in
     return [*map(results.get, range(len(taps))), *map(at_every_step, outputs[len(taps) :])]
 
 
