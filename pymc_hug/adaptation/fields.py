@@ -16,7 +16,8 @@ from pymc_hug.adaptation.initialisers.laplace import Laplace
 from pymc_hug.adaptation.tuning import Problem
 from pymc_hug.core import costs
 from pymc_hug.core.bijector import Bijector
-from pymc_hug.core.target import Target, evaluation_cost, held_stages
+from pymc_hug.core.stages import stages_of
+from pymc_hug.core.target import Target, evaluation_cost
 from pymc_hug.core.threads import one_thread
 from pymc_hug.kernels import layout
 from pymc_hug.reparam.transform import recast
@@ -26,7 +27,6 @@ Paused = Hamiltonian | Field
 
 _LEAST_SIZE = 32  # coordinates. Fewer are no field.
 _LEAST_BUDGET = 200  # evaluations in a draw, which hold a round of the initialiser and a fit
-_ROUGH = 2  # windows of Hamiltonian moves
 _ROWS = (6, 40)  # the fewest and the most that a bijector is fitted to
 _WORTH = 12.0  # A bijector may multiply the cost of an evaluation by this, over the step size.
 
@@ -50,12 +50,12 @@ def paused(initialiser: Initialiser | None) -> Paused | None:
     """The part of an initialiser that has rows for a fit, if there is one yet."""
     own = initialiser.fallback if isinstance(initialiser, Laplace) else initialiser
     if isinstance(own, Hamiltonian):
-        return own if own.n_windows >= _ROUGH else None
+        return own if own.n_windows else None
     return own if isinstance(own, Field) and own.rows else None
 
 
 def find(target: Target, present: Bijector | None, waiting: Sequence[Paused]) -> Found | None:
-    """A bijector with a factor to hold, that is likely to pay, or a new fit of the `present`."""
+    """A bijector with a sparse factor, that is likely to pay, or a new fit of the `present`."""
     fields = [each for each in waiting if isinstance(each, Field)]
     if fields and not any(each.wants_another_fit for each in fields):
         return None
@@ -73,7 +73,7 @@ def find(target: Target, present: Bijector | None, waiting: Sequence[Paused]) ->
         target.counters[CALLS] += len(x) * hierarchy.needs_slopes
         gradients = values[:, layout.gradient(x.shape[1])]
         for bijector in hierarchy.bijectors(x, gradients, most / costs.ENTRY)[:1]:
-            stages = held_stages(facts, bijector)
+            stages = stages_of(bijector)
             if stages and evaluation_cost(facts, bijector, 0) < most:
                 # A climb would go down any neck that the bijector leaves.
                 mapped = bijector.changed() & (hierarchy.covered() | ~facts.dependent)

@@ -11,7 +11,7 @@ from pymc_hug.core import costs
 from pymc_hug.core.arrays import Indices
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import Projection
-from pymc_hug.core.stages import stages
+from pymc_hug.core.stages import stages_of
 from pymc_hug.core.state import Manifold
 from pymc_hug.core.target import arc_cost, held_stages
 from pymc_hug.kernels.moves import Settings
@@ -69,8 +69,7 @@ def kernel_of(tuning: Tuning, problem: Problem, settings: Settings) -> Kernel:
 
 
 def _held(tuning: Tuning) -> Indices:
-    bijector = tuning.bijector
-    found = bijector and stages(bijector.forward, bijector.constants)
+    found = stages_of(tuning.bijector)
     return found.held if found else np.arange(0)
 
 

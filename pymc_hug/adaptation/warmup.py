@@ -19,8 +19,9 @@ from pymc_hug.constraints.projected_model import ProjectedModel
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.request import Request
+from pymc_hug.core.stages import stages_of
 from pymc_hug.core.state import Position
-from pymc_hug.core.target import Target, held_stages
+from pymc_hug.core.target import Target
 from pymc_hug.kernels import cycles, layout
 from pymc_hug.kernels.moves import Info
 from pymc_hug.kernels.records import Block, Kernel
@@ -163,12 +164,12 @@ class Warmup:
             self.has_pilots &= not self.settled
         if not self.phases[1:]:
             self._new_recorder(problem.d)
-        is_held = bool(held_stages(context.target.facts, self.tuning.bijector))
+        has_field = bool(stages_of(self.tuning.bijector))
         if self.tuning.is_enough and searching:
             self.phases = [schedule.Phase("search", start, start + 1)]
         else:
             self.phases = self.phases[1:] or schedule.phases(
-                start, problem.may_end_early, self.tuning.fits_well or is_held
+                start, problem.may_end_early, self.tuning.fits_well or has_field
             )
         self._n_chains = n_chains
         if self.phases[0].name == "trial":

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_hug.core import costs
 from pymc_hug.core.arrays import Array, Indices, Mask
-from pymc_hug.core.bijector import Tape
+from pymc_hug.core.bijector import Bijector, Tape
 
 _MOST_HELD = 12  # A move in more coordinates needs their gradient.
 
@@ -27,6 +27,10 @@ class Stages(NamedTuple):
 
 
 _known: dict[int, Stages | None] = {}  # by the identity of a tape's code, for as long as it lives
+
+
+def stages_of(bijector: Bijector | None) -> Stages | None:
+    return stages(bijector.forward, bijector.constants) if bijector else None
 
 
 def stages(program: Tape, constants: Array) -> Stages | None:

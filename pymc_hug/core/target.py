@@ -10,7 +10,7 @@ from pymc_hug.core import costs
 from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import NOTHING, Projection
-from pymc_hug.core.stages import Stages, stages
+from pymc_hug.core.stages import Stages, stages_of
 from pymc_hug.core.state import Position
 
 
@@ -179,7 +179,7 @@ class Target(Protocol):
 
 def held_stages(facts: Facts, bijector: Bijector | None) -> Stages | None:
     """The bijector's stages, if the first is dear enough to be worth holding its inputs."""
-    if not (found := bijector and stages(bijector.forward, bijector.constants)):
+    if not ((found := stages_of(bijector)) and facts.bounded_time):  # Block updates go very far.
         return None
     rest = found.moving_cost + facts.cost() + costs.in_kernel(facts.owners.size, 0)
     return found if found.held_cost > rest or not found.held.size else None

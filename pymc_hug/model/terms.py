@@ -9,6 +9,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc import Model
 from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.transforms import CholeskyCovPacked
 from pymc.logprob import transforms
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -53,11 +54,13 @@ class LogDensity(NamedTuple):
     """The terms of a model's log-density.
 
     `parents` has, for each variable, the numbers of those that its prior depends on.
+    `covariances` has the numbers of those that are packed Cholesky factors.
     """
 
     rest: Variable
     effects: list[Effect]
     parents: list[list[int]]
+    covariances: list[int]
 
     @property
     def total(self) -> Variable:
@@ -75,7 +78,7 @@ class LogDensity(NamedTuple):
             each._replace(term=next(parts), parameters=[next(parts) for _ in each.parameters])
             for each in self.effects
         ]
-        return LogDensity(rest, effects, self.parents), more
+        return self._replace(rest=rest, effects=effects), more
 
 
 class Terms(NamedTuple):
@@ -126,7 +129,9 @@ def log_density(
     rvs = [model.values_to_rvs.get(variable) for variable in variables]
     seen = ({*ancestors(rv.owner.inputs, model.basic_RVs)} if rv is not None else () for rv in rvs)
     parents = [[index for index, rv in enumerate(rvs) if rv in each] for each in seen]
-    return LogDensity(rest, effects, parents).changed(graphs.stabilise, more)
+    transforms = [model.rvs_to_transforms.get(rv) for rv in rvs]
+    covariances = [i for i, each in enumerate(transforms) if isinstance(each, CholeskyCovPacked)]
+    return LogDensity(rest, effects, parents, covariances).changed(graphs.stabilise, more)
 
 
 def total(terms: Iterable[Variable]) -> Variable:

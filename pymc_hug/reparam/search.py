@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_hug.core import costs, metric_fit
-from pymc_hug.core.arrays import Array
+from pymc_hug.core.arrays import Array, Mask
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.choice import cheapest
 from pymc_hug.core.metric import diagonal
-from pymc_hug.core.target import Target, evaluation_cost
+from pymc_hug.core.target import Target, evaluation_cost, held_stages
 from pymc_hug.core.threads import parallel_map
 from pymc_hug.kernels import layout
 from pymc_hug.reparam import learned
@@ -73,8 +73,13 @@ def better(
     facts = target.facts
     n_held = rows.n_held
 
+    def moving(bijector: Bijector | None) -> Mask:
+        """The coordinates that are not left to block updates, which have their own heavy tails."""
+        stages = held_stages(facts, bijector)
+        return ~np.isin(np.arange(facts.owners.size), stages.held if stages else [])
+
     def judged(bijector: Bijector | None, from_graph: bool, x: Array, values: Array) -> Candidate:
-        difficulty, rank = _difficulty(kind, rows := Rows(x, values, n_held))
+        difficulty, rank = _difficulty(kind, rows := Rows(x, values, n_held), moving(bijector))
         cost = evaluation_cost(facts, bijector, rank) + costs.RECORDING
         time = difficulty * cost / _NECK_BONUS**from_graph
         return Candidate(bijector, from_graph, rows, difficulty, time)
@@ -109,7 +114,8 @@ def better(
     if len(x) >= _LEAST_LEARNED_ROWS and _ROUND < base.difficulty < np.inf:
         order = np.lexsort((np.bincount(facts.owners)[facts.owners], ~hierarchy.scales))
         x, values, _ = base.rows
-        fitting = (x[n_held:], values[n_held:], order, facts.periods == 0, facts.bounded_time)
+        free = (facts.periods == 0) & moving(base.bijector)
+        fitting = (x[n_held:], values[n_held:], order, free, facts.bounded_time)
         if shape := learned.learn(*fitting):
             shaped = judged(
                 compose(base.bijector, shape), base.from_graph, *pull_back(shape, x, values)
@@ -122,7 +128,7 @@ def _time(candidate: Candidate) -> float:
     return candidate.time
 
 
-def _difficulty(kind: str, rows: Rows) -> tuple[float, int]:
+def _difficulty(kind: str, rows: Rows, counted: Mask) -> tuple[float, int]:
     """How far the held-out rows are from a standard normal, and the rank of the metric used."""
     x, values, n_held = rows
     d = rows.x.shape[1]
@@ -131,6 +137,7 @@ def _difficulty(kind: str, rows: Rows) -> tuple[float, int]:
     lp, gradients = layout.columns(values, d)[:2]
     metric = metric_fit.fit(kind, x[n_held:], gradients[n_held:], diagonal(np.ones(d)))
     residual = metric.solved(x) + metric.whitened(gradients)
+    residual *= counted
     misfit = np.mean((residual[:n_held] - residual[n_held:].mean(axis=0)) ** 2, axis=0)
     spread = lp.var() / (d / 2)
     # Fitted by eye to Hug and Hop on a few dozen posteriors: the worst coordinate and all the

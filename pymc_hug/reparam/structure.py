@@ -105,8 +105,9 @@ class Structure:
     def bijectors(self, x: Array, gradients: Array, most_entries: float) -> list[Bijector]:
         values = np.column_stack([np.zeros(len(x)), gradients])
         constants = self._coefficients[1].copy()
+        centred = x
         for walk in self._walks:
-            walk.set_floors(constants, x)
+            centred = walk.set_floors(constants, centred)
         centring = reduce(compose, (walk.bijector(constants) for walk in self._walks), None)
         centred, slopes = recast(x, values, None, centring)
         own = self._own(centred, slopes[:, 1:], x, constants, most_entries)

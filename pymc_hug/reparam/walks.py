@@ -1,7 +1,8 @@
 """The change of coordinates from the positions of a walk to its steps.
 
 Deep in a neck, the positions' precision would cancel. But there the data cannot see the steps,
-whose law is the same for any small scale. So the walk is read as if its scale stopped at a floor.
+whose law is the same for any small scale. So the walk is read as if its scale stopped at a floor,
+which is as low as rounding allows.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,8 @@ from pymc_hug.reparam.builder import ONE, Builder, Registers
 from pymc_hug.reparam.polynomials import Polynomial, Scales, added, joined
 from pymc_hug.reparam.tape.machine import Machine
 
-_FLOOR = 1 / 30  # of the median size of a step's scale
+_FLOOR = 3e-5  # of the deviation of a position. A pivot then keeps six digits.
+_HIGHEST_FLOOR = 1 / 30  # of the median size of a step's scale
 _MOST_SHARED = 8  # steps in a row that have no coordinate of their own
 
 
@@ -86,11 +88,18 @@ class Walk:
         terms = scales.times(factors, images.take(every[linear.monomial]))
         return terms.gathered(linear.row, linear.shape)
 
-    def set_floors(self, constants: Array, x: Array) -> None:
-        """Put them among the `constants` of the scales' builder, to suit these draws."""
-        program, own = self._programs[0]
+    def set_floors(self, constants: Array, x: Array) -> Array:
+        """Put them among the `constants` of the scales' builder, to suit these draws.
+
+        Returns the draws in the new coordinates, as they would be with no floors.
+        """
+        (program, own), bijector = self._programs
         sizes = np.median(np.abs(Machine(program, own, x.shape[1])(x)), axis=0)
-        constants[-1 - self._floors] = _FLOOR * np.nan_to_num(sizes)
+        centred = Machine(bijector.inverse, bijector.constants, x.shape[1])(x)[:, 1:]
+        deviation = np.median(centred[:, self.monomials - 1].std(axis=0) / abs(self._own.weight))
+        floors = np.fmin(_FLOOR * deviation, _HIGHEST_FLOOR * sizes)
+        constants[-1 - self._floors] = np.nan_to_num(floors)
+        return centred
 
     def bijector(self, constants: Array) -> Bijector:
         """The bijector from the new coordinates to the old."""

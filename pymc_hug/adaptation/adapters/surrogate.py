@@ -10,6 +10,7 @@ from pymc_hug.adaptation.tuning import Problem, Tuning
 from pymc_hug.adaptation.window import Window
 from pymc_hug.core import metric_fit
 from pymc_hug.core.arrays import Array
+from pymc_hug.core.stages import stages_of
 from pymc_hug.core.target import held_stages
 from pymc_hug.kernels.moves import Info, Settings
 from pymc_hug.kernels.moves.surrogate import RIGHT_ANGLE
@@ -79,7 +80,7 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     first = tunings[0]
     x = window.x - np.repeat(owns, window.lengths, axis=0)
     nu = first.nu if first.fits_well else _tails(first.metric.solved(x))
-    if held_stages(problem.target.facts, first.bijector):
+    if stages_of(first.bijector):
         is_enough = problem.may_end_early and first.measured and first.arc_weight > 0
     else:
         is_fair = problem.may_end_early and all(map(is_promising, tunings))

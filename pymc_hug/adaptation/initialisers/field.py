@@ -20,7 +20,9 @@ from pymc_hug.core.target import Target
 from pymc_hug.core.threads import one_thread
 from pymc_hug.kernels import layout
 
-_CLIMBS = (14, 10)  # evaluations, each after the curvature has been measured
+_CLIMB = 10  # evaluations, between two measurements of the curvature
+_MOST_CLIMBS = 5
+_ARRIVED = 0.5  # A climb that gains less is the last.
 _PROBE = 0.05  # The step of the differences that give it, in deviations.
 _WIDENING = 2.0  # A curvature may widen a scale by this factor, or up to one.
 _SHRINKINGS = 0.25 ** np.arange(6)  # of the draws about a summit, until one is typical
@@ -73,10 +75,13 @@ class Field:
             peak = Peak(position.x.copy(), position.values[0])
             if (lp := target.evaluate(middle)[0]) > peak.lp:
                 peak = Peak(middle, lp)
-            for evaluations in _CLIMBS:
-                self._measure(target, peak.x)
-                peak = climb(target, peak.x, self._moving(), evaluations, [position.x])[0]
             self._measure(target, peak.x)
+            for _ in range(_MOST_CLIMBS):
+                before = peak.lp
+                peak = climb(target, peak.x, self._moving(), _CLIMB, [position.x])[0]
+                self._measure(target, peak.x)
+                if peak.lp < before + _ARRIVED:
+                    break
             self.centre = peak.x
             self.heights.append(peak.lp)
             self.rows = self._draw(target, peak, rng) or (position.x[None], position.values[None])

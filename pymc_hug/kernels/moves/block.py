@@ -5,6 +5,7 @@ them. So an arc in the scales alone carries the field along, for one factorisati
 Hug and Hop then hold the scales still, and so need neither a factorisation nor its derivative.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -26,8 +27,11 @@ from pymc_hug.kernels.state import Workspace
 from pymc_hug.kernels.vectors import add, copy
 from pymc_hug.runtime.jit import part
 
-_FREEDOM = 6.0  # of the t law of the scales
-_SHORT_SHARE = 0.2  # of the updates are a random walk, so that no tail depends on that law
+_FREEDOM = 4.0  # of the t law of each whitened scale
+# A scale often has a long tail, along which it parts from the others. So these shares of the
+# updates take the scales to be independent, and have heavier tails; or are a random walk in one.
+_INDEPENDENT_SHARE, _INDEPENDENT_FREEDOM = 0.4, 1.5
+_SHORT_SHARE = 0.2
 
 
 def shifts(metric: Metric, held: Indices) -> Array:
@@ -41,22 +45,39 @@ def shifts(metric: Metric, held: Indices) -> Array:
 
 
 @part
-def update(work: Workspace, angle: float, nu: float, rng: Stream) -> float:
-    """Propose one arc in the held coordinates, and return its acceptance."""
+def update(work: Workspace, angle: float, rng: Stream) -> float:
+    """Propose an arc in each whitened scale, and return the acceptance."""
     held = work.held
     rows = work.shifts
     w = work.first_v[: held.size]
     proposed = work.v[: held.size]
+    copy(work.there.x, work.here.x)
+    fall = 0.0
     for i in range(held.size):
         rest = work.here.x[held[i]] - work.centre[held[i]]
         for j in range(i):
             rest -= w[j] * rows[j, held[i]]
         w[i] = rest / rows[i, held[i]]
-    turn(w, proposed, angle, nu, rng)
-    copy(work.there.x, work.here.x)
-    for i in range(held.size):
+        fall += turn(w[i : i + 1], proposed[i : i + 1], angle, _FREEDOM, rng)
         add(work.there.x, proposed[i] - w[i], rows[i])
-    return judge_arc(work, w, proposed, nu, rng)
+    return judge_arc(work, w, proposed, fall, rng)
+
+
+@part
+def update_apart(work: Workspace, held: Indices, angle: float, nu: float, rng: Stream) -> None:
+    """Propose an arc in each of these scales, on a t law of the width of its margin."""
+    w = work.first_v[: held.size]
+    proposed = work.v[: held.size]
+    copy(work.there.x, work.here.x)
+    fall = 0.0
+    for i in range(held.size):
+        variance = 0.0
+        for row in range(work.held.size):
+            variance += work.shifts[row, held[i]] ** 2
+        w[i] = (work.here.x[held[i]] - work.centre[held[i]]) / math.sqrt(variance)
+        fall += turn(w[i : i + 1], proposed[i : i + 1], angle, nu, rng)
+        work.there.x[held[i]] += (proposed[i] - w[i]) * math.sqrt(variance)
+    judge_arc(work, w, proposed, fall, rng)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,11 +111,15 @@ class BlockUpdate(Move):
         if settings.n_blocks == 0 or (tally.arcs_only and cycle > 0):
             return
         for _ in range(settings.n_blocks):
-            short = uniform(rng) < _SHORT_SHARE
-            angle = settings.block_arc * (SHORTEST ** uniform(rng) if short else 1.0)
-            acceptance = update(work, angle, 1.0 if short else _FREEDOM, rng)
-            tally.block_acceptance_rate += 0.0 if short else acceptance
-            tally.blocks_tried += 0.0 if short else 1.0
+            chance = uniform(rng)
+            if chance < _SHORT_SHARE:
+                i = int(uniform(rng) * work.held.size)
+                update_apart(work, work.held[i : i + 1], SHORTEST ** uniform(rng), 1.0, rng)
+            elif chance < _SHORT_SHARE + _INDEPENDENT_SHARE:
+                update_apart(work, work.held, settings.block_arc, _INDEPENDENT_FREEDOM, rng)
+            else:
+                tally.block_acceptance_rate += update(work, settings.block_arc, rng)
+                tally.blocks_tried += 1.0
         if np.isnan(work.here.values[-1]) and not tally.arcs_only:
             find_gradient(work)
 

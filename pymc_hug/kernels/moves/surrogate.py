@@ -44,32 +44,33 @@ def t_log_density(square: float, d: int, nu: float) -> float:
 
 
 @part
-def turn(w: Array, proposed: Array, angle: float, nu: float, rng: Stream) -> None:
-    """Write the end of an arc from the whitened point w."""
+def turn(w: Array, proposed: Array, angle: float, nu: float, rng: Stream) -> float:
+    """Write the end of an arc from the whitened point w, and return the fall in the t law there."""
     along = math.cos(angle)
-    variance = (nu + dot(w, w)) / chi_squared(rng, nu + w.size, proposed)
+    square = dot(w, w)
+    variance = (nu + square) / chi_squared(rng, nu + w.size, proposed)
     across = math.sin(angle) * math.sqrt(variance)
     fill_normal(rng, proposed)
     for i in range(w.size):
         proposed[i] = along * w[i] + across * proposed[i]
+    return t_log_density(square, w.size, nu) - t_log_density(dot(proposed, proposed), w.size, nu)
 
 
 @part
-def judge_arc(work: Workspace, w: Array, proposed: Array, nu: float, rng: Stream) -> float:
+def judge_arc(work: Workspace, w: Array, proposed: Array, fall: float, rng: Stream) -> float:
     """Accept or reject `work.there`, which is `proposed` when whitened, and return the chance.
 
     If the chain moves, w follows it, and its gradient is marked as not known.
     """
     here = work.here
     there = work.there
-    square = dot(w, w)
-    new_square = dot(proposed, proposed)
     if not visit_value(work.handle, there.x, there.values):
-        # Far out in the surrogate's tail, an overflow says nothing of lost mass.
-        counters_of(work.handle)[FAILURES] -= 0.5 * new_square > REMOTE + w.size
+        # Far beyond both the surrogate and the chain, an overflow says nothing of lost mass.
+        square = dot(w, w)
+        usual = square if square > w.size else w.size
+        counters_of(work.handle)[FAILURES] -= 0.5 * dot(proposed, proposed) > REMOTE + usual
         return 0.0
-    log_ratio = there.values[0] - here.values[0]
-    log_ratio += t_log_density(square, w.size, nu) - t_log_density(new_square, w.size, nu)
+    log_ratio = there.values[0] - here.values[0] + fall
     probability = 1.0 if log_ratio >= 0.0 else math.exp(log_ratio) if log_ratio < 0.0 else 0.0
     if uniform(rng) < probability:
         copy(w, proposed)
@@ -82,10 +83,10 @@ def judge_arc(work: Workspace, w: Array, proposed: Array, nu: float, rng: Stream
 @part
 def arc(work: Workspace, angle: float, nu: float, rng: Stream) -> float:
     """Propose one arc from the whitened point in `work.first_v`, and return its acceptance."""
-    turn(work.first_v, work.v, angle, nu, rng)
+    fall = turn(work.first_v, work.v, angle, nu, rng)
     copy(work.there.x, work.centre)
     drift(work.surrogate, work.there.x, 1.0, work.v, work.scratch)
-    return judge_arc(work, work.first_v, work.v, nu, rng)
+    return judge_arc(work, work.first_v, work.v, fall, rng)
 
 
 @part

@@ -16,6 +16,7 @@ from pymc_hug.compiler.graph import ops
 from pymc_hug.compiler.graph.interpreter import Interpreter
 from pymc_hug.core.arrays import Array
 from pymc_hug.model.hierarchy.tracing import Tracer
+from pymc_hug.reparam.builder import ONE
 from pymc_hug.reparam.polynomials import Polynomial
 
 _CHUNK = 200_000  # numbers in the largest array while adjoints are evaluated
@@ -61,14 +62,15 @@ class Adjoints:
         self.skipped = [v for v, adjoint in found.items() if not is_quick(adjoint)]
         self.polynomials = list[Polynomial]()
         sums = list[Variable]()
-        for variable in (v for v in found if v not in self.skipped):
-            polynomial = cast(Polynomial, tracer.traced[variable])
-            signs = [_sign_between(polynomial, each) for each in self.polynomials]
-            if any(signs):  # as a Bernoulli has its logit, and minus its logit
-                place = np.flatnonzero(signs)[0]
-                sums[place] += signs[place] * found[variable]
+        traced = {v: cast(Polynomial, tracer.traced[v]) for v in found if v not in self.skipped}
+        # A term may read one predictor in several forms, as a logit and minus that logit.
+        for variable in sorted(traced, key=lambda v: -_varying(traced[v]).row.size):
+            for place, earlier in enumerate(self.polynomials):
+                if (multiples := _multiples(traced[variable], earlier)) is not None:
+                    sums[place] += multiples * found[variable]
+                    break
             else:
-                self.polynomials.append(polynomial)
+                self.polynomials.append(traced[variable])
                 sums.append(found[variable])
         self.given = [cast(Polynomial, tracer.traced[variable]) for variable in given]
         inputs = [*variables, *given]
@@ -96,8 +98,17 @@ class Adjoints:
         return np.vstack(chunks)
 
 
-def _sign_between(a: Polynomial, b: Polynomial) -> int:
-    """One if they are equal, minus one if they are opposite, and otherwise zero."""
+def _varying(polynomial: Polynomial) -> Polynomial:
+    return polynomial.only((polynomial.monomial > 0) | (polynomial.coefficient != ONE))
+
+
+def _multiples(a: Polynomial, b: Polynomial) -> Array | None:
+    """The number that each entry of `b` is multiplied by in `a`, if they differ in no other way."""
+    a, b = map(_varying, (a, b))
+    b = b.only(np.isin(b.row, a.row))
     if not all(map(np.array_equal, a[:-1], b[:-1])):
-        return 0
-    return np.array_equal(a.weight, b.weight) - np.array_equal(a.weight, -b.weight)
+        return None
+    multiples = np.zeros(a.size)
+    multiples[a.row] = a.weight / b.weight
+    is_exact = np.allclose(multiples[a.row] * b.weight, a.weight, 1e-13, 0.0)
+    return multiples.reshape(a.shape) if is_exact else None

@@ -15,6 +15,7 @@ from pymc_hug.model.hierarchy.adjoints import is_quick
 from pymc_hug.model.hierarchy.reading import Reading
 from pymc_hug.model.hierarchy.tracing import Opaque, Tracer
 from pymc_hug.model.terms import Effect, LogDensity
+from pymc_hug.reparam.covariances import Covariances
 from pymc_hug.reparam.families import Family, FamilyLayer, Link
 from pymc_hug.reparam.polynomials import Polynomial, TooLargeError
 
@@ -64,7 +65,10 @@ def hierarchy(
         spoiled = {p for v in variables if not covered[places[v]].any() for p in parents[v]}
         if spoiled.isdisjoint(families):
             first.above, first.exact_above = stacked(upper, first.above), marked(upper)
-            return stacked(lower, first) or first
+            found = stacked(lower, first) or first
+            factors = [places[variables[i]] for i in lp.covariances if variables[i].ndim == 1]
+            factors = [each for each in factors if each.size > 1 and not fixed[each].any()]
+            return Covariances(found, factors) if factors else found
         families = {value: each for value, each in families.items() if value not in spoiled}
 
 
