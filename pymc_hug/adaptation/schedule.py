@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from pymc_hug.adaptation.adapters import (
     bijector,
+    blocks,
     cycles,
     length,
     metric,
@@ -49,6 +50,7 @@ ADAPTERS = (
     Adapter(bijector.adapt, reserve=bijector.reserve),
     Adapter(metric.adapt),
     Adapter(surrogate.adapt),
+    Adapter(blocks.adapt, reserve=blocks.reserve),
     Adapter(noise.adapt),
     Adapter(projection.adapt, reserve=projection.reserve),
     Adapter(step_size.adapt),
@@ -79,15 +81,17 @@ class Phase(NamedTuple):
         return max(1, min(length // n_batches, for_trial, _LARGEST_BATCH))
 
 
-def phases(start: int, may_end_early: bool = False, is_round: bool = False) -> list[Phase]:
+def phases(
+    start: int, may_end_early: bool = False, fits_well: bool = False, has_field: bool = False
+) -> list[Phase]:
     """The phases of the window that opens after draw `start`.
 
-    If warm-up `may_end_early`, its first windows are brief. If the posterior `is_round`, lengths
-    need no trial.
+    If warm-up `may_end_early`, its first windows are brief. If the surrogate `fits_well`, or
+    the bijector `has_field`, the posterior is round and lengths need no trial.
     """
     end = next((end for end in _ENDS if end >= start + _SHORT), 2 * start)
     if may_end_early and start < _ENDS[0]:
-        end = start + _BRIEF
-    if end - start < _LONG or is_round:
+        end = start + _BRIEF * (2 if has_field and start > _BRIEF else 1)
+    if end - start < _LONG or fits_well or has_field:
         return [Phase("short", start, end)]
     return [Phase("trial", start, math.ceil((start + end) / 2)), Phase("measure", start, end)]

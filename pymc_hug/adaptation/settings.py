@@ -29,6 +29,8 @@ _SPARING = 0.25
 _STARTING = 0.1  # The gradients before the first window, shared among a thousand draws.
 _IN_A_CYCLE = 4  # about the evaluations of Hug and Hop, where a posterior is round
 _MOST_BLOCKS = 3
+_APART_SHARE, _MOST_APART = 0.18, 0.7  # The first is for each update that the tails need.
+_SHARE_OF_BUDGET = 10  # evaluations that a draw must be allowed, for each block update in a cycle
 _HUG_SHARE = 2 / 3  # Hug's share of a budget that is too small for both moves.
 
 
@@ -110,18 +112,22 @@ def _arcs(tuning: Tuning, problem: Problem, settled: bool, trial: Trial) -> Surr
 
 
 def _blocks(tuning: Tuning, problem: Problem, settled: bool) -> BlockUpdate:
-    """As many block updates as take about half of a cycle's time, and at least one."""
+    """As many block updates as take about half of a cycle's time, or as the tails need."""
     if not _held(tuning).size:
         return BlockUpdate()
     if fixed := problem.request.fixed_surrogate:
-        return BlockUpdate(n_blocks=fixed.n_blocks, block_arc=fixed.block_arc)
+        return BlockUpdate(**{each.name: getattr(fixed, each.name) for each in fields(BlockUpdate)})
     facts = problem.target.facts
     found = held_stages(facts, tuning.bijector)
     if not found or tuning.centre is None:
         return BlockUpdate()
     ratio = _IN_A_CYCLE * (facts.cost() + found.moving_cost) / arc_cost(facts, tuning.bijector, 0)
     n_blocks = max(1, min(round(ratio), _MOST_BLOCKS - _TRIED_ARCS * tuning.fits_well))
-    return BlockUpdate(n_blocks=n_blocks, block_arc=tuning.block_arc.value(settled))
+    n_blocks = max(n_blocks, round(tuning.least_blocks / tuning.n_cycles))
+    n_blocks = min(n_blocks, problem.request.budget // _SHARE_OF_BUDGET)
+    share = min(_APART_SHARE * tuning.least_blocks, _MOST_APART)
+    angle = tuning.block_arc.value(settled)
+    return BlockUpdate(n_blocks=n_blocks, block_arc=angle, apart_share=share)
 
 
 def _within_budget(

@@ -83,6 +83,7 @@ class Tuning(NamedTuple):
     nu: float = math.inf  # its degrees of freedom, as far as the draws limit them
     arc: RobbinsMonro = RobbinsMonro.at(RIGHT_ANGLE)
     block_arc: RobbinsMonro = RobbinsMonro.at(RIGHT_ANGLE)
+    least_blocks: int = 1  # in a draw, for the tails of the scales
     arc_gain: float = 0.0  # one less the correlation that an arc leaves, by the recent ones
     arc_weight: float = 0.0  # how many those are
     misfit: float = math.inf  # that of the worst coordinate, if the arcs were good enough to ask

@@ -169,7 +169,7 @@ class Warmup:
             self.phases = [schedule.Phase("search", start, start + 1)]
         else:
             self.phases = self.phases[1:] or schedule.phases(
-                start, problem.may_end_early, self.tuning.fits_well or has_field
+                start, problem.may_end_early, self.tuning.fits_well, has_field
             )
         self._n_chains = n_chains
         if self.phases[0].name == "trial":

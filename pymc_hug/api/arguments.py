@@ -128,6 +128,7 @@ def _surrogate(given: Any) -> FixedSurrogate | bool | None:
         *(checks.number(names[key], given[key], 0, np.inf, True) for key in shares),
         checks.integer(names["n_blocks"], given["n_blocks"], 0),
         checks.number(names["block_arc"], given["block_arc"], 0, np.pi),
+        checks.number(names["apart_share"], given["apart_share"], 0, 1, True),
     )
     if max(found.short_share, found.gradient_share) > 1:
         raise ValueError(f"The surrogate's {' and '.join(shares)} must be at most 1.")

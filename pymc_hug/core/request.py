@@ -20,6 +20,7 @@ class FixedSurrogate(NamedTuple):
     gradient_share: float
     n_blocks: int
     block_arc: float
+    apart_share: float
 
 
 class Request(NamedTuple):

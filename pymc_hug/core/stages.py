@@ -12,7 +12,7 @@ from pymc_hug.core import costs
 from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.bijector import Bijector, Tape
 
-_MOST_HELD = 12  # A move in more coordinates needs their gradient.
+MOST_HELD = 12  # A move in more coordinates needs their gradient.
 
 
 class Stages(NamedTuple):
@@ -49,7 +49,7 @@ def _find(program: Tape, constants: Array) -> Stages | None:
     needed = np.zeros(program.size(d, constants), bool)
     for operation, code in reversed(runs):
         needed[code[_whole(operation, needed[code[:, 0]] | (operation >= costs.FACTOR))]] = True
-    if (held := np.flatnonzero(needed[1 : 1 + d])).size > _MOST_HELD:
+    if (held := np.flatnonzero(needed[1 : 1 + d])).size > MOST_HELD:
         return None
     moving = np.zeros_like(needed)
     moving[1 : 1 + d] = ~needed[1 : 1 + d]

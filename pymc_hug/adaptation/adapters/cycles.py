@@ -5,9 +5,10 @@ from operator import attrgetter
 
 import numpy as np
 
-from pymc_hug.adaptation import mixing
+from pymc_hug.adaptation import mixing, regimes
 from pymc_hug.adaptation.tuning import Problem, Tuning
 from pymc_hug.adaptation.window import Batch, Window
+from pymc_hug.core.stages import stages_of
 
 _LP_SHARE = 0.2  # cycles in a draw, over the autocorrelation time of ℓ: an ESS of 800 by default
 _FEWEST_DRAWS = 6  # A shorter phase gives no estimate.
@@ -43,7 +44,8 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     # Chains that keep apart, or are still on their way, count as slow here.
     together = mixing.autocorrelation_time(trace[..., :n], about_own_means=False).max()
     measured = bool(_LEAST_TIMES * max(together, times.max()) < length)
-    wanted = problem.regime.share * mixing.time_in_cycles(times[:, 1:].max(), used)
+    share = max(problem.regime.share, regimes.FIELD_SHARE * bool(stages_of(tunings[0].bijector)))
+    wanted = share * mixing.time_in_cycles(times[:, 1:].max(), used)
     if problem.request.n_hops != 0:  # Hug alone is not meant to change ℓ.
         wanted = max(wanted, _LP_SHARE * mixing.time_in_cycles(times[0, 0], used))
     wanted = max(1.0, min(wanted, _useful(chains[0])))

@@ -23,6 +23,7 @@ _FAIR_GAIN = 0.55
 # arcs stick in it.
 _SMALL_MISFIT = 0.1
 _SEARCHED = 135  # A window that ends here has enough draws to show any better bijector.
+_FIELD_MEASURED = 72  # One that ends here shows how fast a field mixes.
 _FREEDOMS = 2.0 ** np.arange(2, 14.1, 0.5)  # of the t laws that are compared with the draws
 _MEMORY = 4.0  # The arcs of earlier windows count as this many.
 _APART = 2.0  # deviations. A chain whose own centre is further from the rest keeps to that.
@@ -81,10 +82,11 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     x = window.x - np.repeat(owns, window.lengths, axis=0)
     nu = first.nu if first.fits_well else _tails(first.metric.solved(x))
     if stages_of(first.bijector):
-        is_enough = problem.may_end_early and first.measured and first.arc_weight > 0
+        is_fair = first.arc_weight > 0 and window.draw >= _FIELD_MEASURED
     else:
-        is_fair = problem.may_end_early and all(map(is_promising, tunings))
-        is_enough = first.fits_well or (is_fair and first.measured and window.draw >= _SEARCHED)
+        is_fair = all(map(is_promising, tunings)) and window.draw >= _SEARCHED
+    is_fair &= problem.may_end_early and first.measured
+    is_enough = is_fair or first.fits_well
     return [
         tuning._replace(
             is_enough=is_enough,

@@ -28,10 +28,8 @@ from pymc_hug.kernels.vectors import add, copy
 from pymc_hug.runtime.jit import part
 
 _FREEDOM = 4.0  # of the t law of each whitened scale
-# A scale often has a long tail, along which it parts from the others. So these shares of the
-# updates take the scales to be independent, and have heavier tails; or are a random walk in one.
-_INDEPENDENT_SHARE, _INDEPENDENT_FREEDOM = 0.4, 1.5
-_SHORT_SHARE = 0.2
+_APART_FREEDOM = 1.5
+_SHORT_SHARE = 1 / 3  # of the updates that take the scales apart are a random walk in one
 
 
 def shifts(metric: Metric, held: Indices) -> Array:
@@ -82,10 +80,20 @@ def update_apart(work: Workspace, held: Indices, angle: float, nu: float, rng: S
 
 @dataclass(frozen=True, kw_only=True)
 class BlockUpdate(Move):
-    """`n_blocks` updates in each cycle, of angle `block_arc`. No draw goes without."""
+    """The updates in each cycle. No draw goes without them.
+
+    Attributes
+    ----------
+    n_blocks, block_arc
+        How many there are, and their angle.
+    apart_share
+        The chance that one takes the scales to be independent, with very heavy tails. A scale often
+        has a long tail, along which it parts from the others.
+    """
 
     n_blocks: int = 0
     block_arc: float = RIGHT_ANGLE
+    apart_share: float = 0.0
 
     STATISTICS: ClassVar[tuple[str, ...]] = ("block_acceptance_rate", "blocks_tried")
     REPORTED: ClassVar[tuple[str, ...]] = ("block_acceptance_rate", "n_blocks")
@@ -112,11 +120,11 @@ class BlockUpdate(Move):
             return
         for _ in range(settings.n_blocks):
             chance = uniform(rng)
-            if chance < _SHORT_SHARE:
+            if chance < _SHORT_SHARE * settings.apart_share:
                 i = int(uniform(rng) * work.held.size)
                 update_apart(work, work.held[i : i + 1], SHORTEST ** uniform(rng), 1.0, rng)
-            elif chance < _SHORT_SHARE + _INDEPENDENT_SHARE:
-                update_apart(work, work.held, settings.block_arc, _INDEPENDENT_FREEDOM, rng)
+            elif chance < settings.apart_share:
+                update_apart(work, work.held, settings.block_arc, _APART_FREEDOM, rng)
             else:
                 tally.block_acceptance_rate += update(work, settings.block_arc, rng)
                 tally.blocks_tried += 1.0
