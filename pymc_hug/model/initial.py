@@ -14,6 +14,10 @@ Point = dict[str, np.ndarray]
 Initvals = Mapping | Sequence[Mapping | None] | None
 
 
+class _Default(Point):
+    """A point that is known to be the model's own, which for a time series is slow to compute."""
+
+
 class InitialPoints:
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -35,7 +39,10 @@ class InitialPoints:
 
     def for_chains(self, initvals: Initvals, seeds: Sequence[int]) -> list[Point]:
         if initvals is None:
-            return list(map(self.default, seeds))
+            strategies = self._model.rvs_to_initial_values.values()
+            if any(each is not None for each in strategies):  # Some may be drawn at random.
+                return list(map(self.default, seeds))
+            return [_Default(self.default())] * len(seeds)
         with building(), without_c():
             functions = make_initial_point_fns_per_chain(
                 model=self._model,
@@ -48,7 +55,7 @@ class InitialPoints:
     def chosen(self, point: Point, initvals: Mapping | None = None) -> set[str]:
         """The names in `point` whose values the user gave. `pm.sample` shows a step no initvals."""
         model = self._model
-        default = self.default()
+        default = point if isinstance(point, _Default) else self.default()
         names = set()
         keys = [getattr(key, "name", key) for key in initvals or ()]
         listed = {get_untransformed_name(k) if is_transformed_name(k) else k for k in keys}

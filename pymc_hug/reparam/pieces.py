@@ -84,6 +84,7 @@ class Quadratic(NamedTuple):
 
     matrix: sparse.csr_array
     wide: sparse.csr_array
+    couplings: int  # pairs of coordinates
     is_cheap: bool  # It is shaped like a prior, or couples nothing.
 
 
@@ -146,6 +147,9 @@ class Term:
         index = (matrix.row[real], matrix.col[real])
         a, b = (self._basis.monomial[each] for each in index)
         n = np.unique(a[a > 0]).size
-        couplings = np.sum((a > b) & (b > 0))
-        is_cheap = not couplings or (left.shape[0] <= n + 1 and couplings <= SPARSE * n)
-        return Quadratic(sparse.csr_array((matrix.data[real], index), matrix.shape), wide, is_cheap)
+        couplings = int(np.sum((a > b) & (b > 0)))
+        # A prior has a row for each coordinate, or else no data, as with a field's contrasts.
+        has_data = self._is_opaque or left[:, self._basis.monomial == 0].nnz > 0
+        is_prior = (left.shape[0] <= n + 1 or not has_data) and couplings <= SPARSE * n
+        kept = sparse.csr_array((matrix.data[real], index), matrix.shape)
+        return Quadratic(kept, wide, couplings, is_prior or not couplings)

@@ -10,6 +10,7 @@ from pymc_hug.core.arrays import Array, Mask
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.choice import cheapest
 from pymc_hug.core.metric import diagonal
+from pymc_hug.core.stages import stages_of
 from pymc_hug.core.target import Target, evaluation_cost, held_stages
 from pymc_hug.core.threads import parallel_map
 from pymc_hug.kernels import layout
@@ -107,6 +108,8 @@ def better(
         return parallel_map(lambda each: judged(each, has_neck, *pull_back(each, x, values)), read)
 
     def plain() -> list[Candidate]:
+        if stages_of(bijector):  # Without it a field has slow waves, which so few rows do not show.
+            return [present]
         return [judged(None, False, x, values) if bijector else present]
 
     read, unmapped = parallel_map(lambda job: job(), [rivals, plain])

@@ -19,6 +19,7 @@ from pymc_hug.reparam.tape.machine import Machine
 from pymc_hug.reparam.transform import compose, pull_back, recast
 from pymc_hug.reparam.walks import Walk
 
+_LEANER = 4  # Leaving out fewer couplings than this times the rest would save a field little.
 _RIDGE = 1e-11  # of a diagonal, which keeps a matrix definite without its wide rows
 
 
@@ -138,8 +139,10 @@ class Structure:
             parts.append(self._remainder(parts, coefficients, basis, x, gradients))
         found = []
         mean = basis.mean(axis=0)
-        has_lean = not (self._has_gram or all(part.is_cheap for part in parts))
-        for lean in (False, True)[: bool(parts) + has_lean]:
+        cheap, dear = (sum(p.couplings for p in parts if p.is_cheap == each) for each in (1, 0))
+        for lean in (False, True)[: bool(parts) + (dear > 0 and not self._has_gram)]:
+            if found and found[0].forward.has_routines and dear <= _LEANER * cheap:
+                break
             kept = [
                 self._uncoupled(p.matrix, mean) if lean and not p.is_cheap else p.matrix
                 for p in parts
@@ -182,7 +185,7 @@ class Structure:
         diagonal[own] = bend[self._free]
         slope[own] = (rest.mean(axis=0) - bend * centre)[self._free]
         matrix = sparse.diags_array(diagonal).tocsr() + self._basis.linear(slope)
-        return Quadratic(matrix, sparse.csr_array((0, n)), True)
+        return Quadratic(matrix, sparse.csr_array((0, n)), 0, True)
 
     def _factor(
         self, lean: bool, matrix: sparse.csr_array, wide: sparse.csr_array, most_entries: float
