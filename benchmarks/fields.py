@@ -32,7 +32,7 @@ def counts_in_time(n=600):
     return model
 
 
-def volatility(n=1500, centred=True):
+def stochastic_volatility(n=1500, centred=True):
     """Stochastic volatility, by `pm.AR` or by a `scan` over its shocks."""
     rng = np.random.default_rng(22)
     y = np.exp(signal.lfilter([0.25], [1, -0.96], rng.normal(size=n)) / 2) * rng.normal(size=n)

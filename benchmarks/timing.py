@@ -28,7 +28,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from benchmarks import applied, by_hand, demanding, everyday, references, samplers, scores, targets
+from benchmarks import (
+    applied,
+    by_hand,
+    demanding,
+    everyday,
+    fields,
+    references,
+    samplers,
+    scores,
+    targets,
+)
 from benchmarks.posteriordb import NATURAL, POSTERIORS, long_runs
 from tests import models
 
@@ -56,7 +66,7 @@ def build(target: str) -> pm.Model:
     name, *arguments = target.split()
     module = next(
         each
-        for each in (targets, applied, everyday, by_hand, demanding, models)
+        for each in (targets, applied, everyday, by_hand, demanding, fields, models)
         if hasattr(each, name)
     )
     return getattr(module, name)(*map(json.loads, arguments))
@@ -107,7 +117,9 @@ def _measure(row: Row, cores: int, model: pm.Model | None = None, compiling: flo
     if name in scores.ENTRIES:
         row["checks"] = references.check(result, _largest_error(target, result))
     names = [model.values_to_rvs[variable].name for variable in model.continuous_value_vars]
-    if hasattr(demanding, target.split()[0]):  # These have no reference but each other.
+    if any(
+        hasattr(each, target.split()[0]) for each in (demanding, fields)
+    ):  # These have no reference but each other.
         draws = scores.parameters(result, names)[..., :100]
         row["means"] = [draws.mean(axis=(0, 1)).tolist(), scores.statistic("mcse", draws).tolist()]
     return row | samplers.score(result, names)

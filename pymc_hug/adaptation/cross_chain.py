@@ -45,12 +45,13 @@ def _find_field(
             _carried(each, old, old._replace(bijector=found.bijector)) for each in contexts
         ]
         if all(positions):
+            for warmup, field, context in zip(warmups, found.initialisers, contexts, strict=True):
+                warmup.start_field(field, found.bijector, found.has_neck, context.position)
             _move(contexts, positions)
-            for warmup, field in zip(warmups, found.initialisers, strict=True):
-                warmup.start_field(field, found.bijector, found.has_neck)
             return
+    keeps_field = fields.is_borne_out(waiting)
     for warmup, context in zip(warmups, contexts, strict=True):
-        warmup.resume(context)
+        warmup.resume(context, keeps_field)
 
 
 def _move(contexts: Sequence[WarmupContext], positions: Sequence[Position | None]) -> None:

@@ -17,7 +17,7 @@ from pymc_hug.adaptation.tuning import Problem
 from pymc_hug.core import costs
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.stages import stages_of
-from pymc_hug.core.target import Target, evaluation_cost
+from pymc_hug.core.target import Target, arc_cost, evaluation_cost
 from pymc_hug.core.threads import one_thread
 from pymc_hug.kernels import layout
 from pymc_hug.reparam.transform import recast
@@ -28,6 +28,8 @@ Paused = Hamiltonian | Field
 _LEAST_SIZE = 32  # coordinates. Fewer are no field.
 _LEAST_BUDGET = 200  # evaluations in a draw, which hold a round of the initialiser and a fit
 _ROWS = (6, 40)  # the fewest and the most that a bijector is fitted to
+_SLIGHT = 50_000.0  # nanoseconds
+_POOR = 0.5  # a misfit
 _WORTH = 12.0  # A bijector may multiply the cost of an evaluation by this, over the step size.
 
 
@@ -54,10 +56,16 @@ def paused(initialiser: Initialiser | None) -> Paused | None:
     return own if isinstance(own, Field) and own.rows else None
 
 
+def is_borne_out(waiting: Sequence[Paused]) -> bool:
+    """Whether the chains have tried a field, and most have found it to be about Gaussian."""
+    misfits = [each.misfit() for each in waiting if isinstance(each, Field)]
+    return bool(misfits and np.median(misfits) < _POOR)
+
+
 def find(target: Target, present: Bijector | None, waiting: Sequence[Paused]) -> Found | None:
     """A bijector with a sparse factor, that is likely to pay, or a new fit of the `present`."""
     fields = [each for each in waiting if isinstance(each, Field)]
-    if fields and not any(each.wants_another_fit for each in fields):
+    if fields and not any(each.wants_another_fit() for each in fields):
         return None
     facts = target.facts
     most = _WORTH * evaluation_cost(facts, present, 0)
@@ -72,14 +80,18 @@ def find(target: Target, present: Bijector | None, waiting: Sequence[Paused]) ->
         hierarchy = facts.hierarchy()
         target.counters[CALLS] += len(x) * hierarchy.needs_slopes
         gradients = values[:, layout.gradient(x.shape[1])]
-        for bijector in hierarchy.bijectors(x, gradients, most / costs.ENTRY)[:1]:
-            stages = stages_of(bijector)
-            if stages and evaluation_cost(facts, bijector, 0) < most:
-                # A climb would go down any neck that the bijector leaves.
-                mapped = bijector.changed() & (hierarchy.covered() | ~facts.dependent)
-                scale = np.sqrt(np.median([each.metric.variances() for each in waiting], axis=0))
-                scale[bijector.changed()] = 1.0
-                heights = [each.heights for each in fields] or [[]] * len(waiting)
-                new = [Field(scale, mapped, stages.held, each) for each in heights]
-                return Found(bijector, bool(hierarchy.scales.any()), new)
+        found = hierarchy.bijectors(x, gradients, most / costs.ENTRY)
+        if not (found and (stages := stages_of(bijector := found[0]))):
+            return None
+        # Couplings that come from much data may suit a metric. The windows will compare the two.
+        has_rival = len(found) > 1 and arc_cost(facts, bijector, 0) > 2 * facts.cost() + _SLIGHT
+        if has_rival or evaluation_cost(facts, bijector, 0) > most:
+            return None
+        # A climb would go down any neck that the bijector leaves.
+        mapped = bijector.changed() & (hierarchy.covered() | ~facts.dependent)
+        scale = np.sqrt(np.median([each.metric.variances() for each in waiting], axis=0))
+        scale[bijector.changed()] = 1.0
+        heights = [each.heights for each in fields] or [[]] * len(waiting)
+        new = [Field(scale, mapped, stages.held, each) for each in heights]
+        return Found(bijector, bool(hierarchy.scales.any()), new)
     return None

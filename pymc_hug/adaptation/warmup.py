@@ -12,7 +12,7 @@ from pymc_hug.adaptation.initialisers import Initialiser, Start
 from pymc_hug.adaptation.initialisers.field import Field
 from pymc_hug.adaptation.pilot import sweep
 from pymc_hug.adaptation.settings import Frozen, Trial, frozen, kernel_of, settings_of
-from pymc_hug.adaptation.tuning import Problem, first_tuning
+from pymc_hug.adaptation.tuning import Problem, Tuning, first_tuning
 from pymc_hug.adaptation.visits import Visits
 from pymc_hug.adaptation.window import Batch, Recorder, capacity
 from pymc_hug.constraints.projected_model import ProjectedModel
@@ -93,6 +93,7 @@ class Warmup:
         self._initialiser: Initialiser | None = None
         self._idle = settings_of(self.tuning, problem)  # which the initialiser's draws report
         self._seeks_field = fields.may_have_one(problem, self.start)
+        self._before_field: tuple[Initialiser | None, Tuning, Position] | None = None
         if self.request.init == "auto":
             self._initialiser = initialisers.choose(problem, context.position, self.start)
         else:
@@ -128,16 +129,21 @@ class Warmup:
         """The initialiser, if it has paused for the graph to be asked about a field."""
         return fields.paused(self._initialiser) if self._seeks_field else None
 
-    def start_field(self, field: Field, bijector: Bijector, has_neck: bool) -> None:
+    def start_field(self, field: Field, bijector: Bijector, has_neck: bool, here: Position) -> None:
         """Go on from that pause with another initialiser, in the field's coordinates."""
+        self._before_field = self._before_field or (self._initialiser, self.tuning, here.copy())
         self._initialiser = field
         self.tuning = self.tuning._replace(bijector=bijector, from_graph=has_neck)
 
-    def resume(self, context: WarmupContext) -> None:
-        """Go on from that pause in the same coordinates."""
+    def resume(self, context: WarmupContext, keeps_field: bool) -> None:
+        """Go on from that pause to the windows, or else as if no field had been tried."""
         self._seeks_field = False
-        if isinstance(self._initialiser, Field):
+        before, self._before_field = self._before_field, None
+        if keeps_field:
             self._end_initialiser(context)
+        elif before:
+            self._initialiser, self.tuning, position = before
+            context.position.x, context.position.values = position.x, position.values
 
     @property
     def is_searching(self) -> bool:

@@ -55,16 +55,18 @@ class Field:
         self._held = held
         self._free = mapped | np.isin(np.arange(mapped.size), held)
 
-    @property
-    def wants_another_fit(self) -> bool:
-        """Whether its draws are far from round, and the last fit was a clear gain."""
-        if not self.rows or len(self.heights) >= _MOST_ROUNDS:
-            return False
+    def misfit(self) -> float:
+        """How far its draws are from a standard normal's, in a typical mapped coordinate."""
+        if not (self.rows and self._mapped.any()):
+            return math.inf
         x, values = self.rows
-        gradients = values[:, layout.gradient(x.shape[1])]
-        misfit = np.mean((x + gradients)[:, self._mapped] ** 2)
+        return float(np.mean((x + values[:, layout.gradient(x.shape[1])])[:, self._mapped] ** 2))
+
+    def wants_another_fit(self) -> bool:
+        """Whether there is some misfit, and the last fit was a clear gain."""
         before, now = [-math.inf, *self.heights][-2:]
-        return bool(misfit > _CLOSE and now > before + 1 + math.sqrt(self._mapped.sum()))
+        has_gained = now > before + 1 + math.sqrt(self._mapped.sum())
+        return bool(has_gained and len(self.heights) < _MOST_ROUNDS and self.misfit() > _CLOSE)
 
     def advance(
         self, target: Target, position: Position, rng: np.random.Generator, budget: int
