@@ -23,7 +23,8 @@ def adapt(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None:
     for group in groups.values():
         first = group[0][0]
         if first.awaiting_field:
-            _find_field(*zip(*group, strict=True), len(group) == len(warmups))
+            waiting, own = zip(*group, strict=True)
+            _find_field(waiting, own, len(group) == len(warmups))
             continue
         has_draws = all(len(warmup.recorder) > 1 for warmup, _ in group)
         if first.phases and first.phases[0].name != "search" and has_draws:

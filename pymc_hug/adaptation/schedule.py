@@ -20,6 +20,7 @@ from pymc_hug.adaptation.adapters import (
     blocks,
     cycles,
     length,
+    mass,
     metric,
     noise,
     order,
@@ -53,6 +54,7 @@ ADAPTERS = (
     Adapter(blocks.adapt, reserve=blocks.reserve),
     Adapter(noise.adapt),
     Adapter(projection.adapt, reserve=projection.reserve),
+    Adapter(mass.adapt, reserve=mass.reserve),
     Adapter(step_size.adapt),
 )
 

@@ -60,7 +60,9 @@ def settings_of(
 def kernel_of(tuning: Tuning, problem: Problem, settings: Settings) -> Kernel:
     noise = np.ascontiguousarray(tuning.noise)
     scales = problem.target.facts.noise_scales
-    manifold = Manifold(noise, *tuning.projection.pattern, scales) if problem.constraints else None
+    manifold = None
+    if problem.constraints:
+        manifold = Manifold(noise, *tuning.projection.pattern, scales, *tuning.mass)
     fixed = problem.request.fixed_surrogate
     centre = fixed.centre if fixed else tuning.centre
     kernel = Kernel(settings, tuning.metric, manifold, centre if settings.n_arcs else None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_hug.adaptation import regimes
 from pymc_hug.adaptation.robbins_monro import RobbinsMonro
+from pymc_hug.constraints.mass import Mass
 from pymc_hug.constraints.projected_model import ProjectedModel
 from pymc_hug.core.arrays import Array, Indices
 from pymc_hug.core.bijector import Bijector
@@ -74,6 +75,7 @@ class Tuning(NamedTuple):
     unit: float = 1.0
     projection: Projection = NOTHING
     noise: Array = np.empty((2, 0))  # of the projection's combinations
+    mass: Mass = Mass()
     random_walks: float = 0.0  # in a draw
     crossings: tuple[float, float] = (0.0, 0.0)  # into another rank so far, and the moves tried
     from_graph: bool = False  # The bijector has a neck that the graph shows.

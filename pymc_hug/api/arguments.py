@@ -76,6 +76,7 @@ def request(**given: Any) -> Request:
         budget=checks.integer("max_evals", given["max_evals"], 2) - 1,
         delayed_rejection=optional("delayed_rejection", checks.choice, (False, True)),
         surrogate=_surrogate(given.get("surrogate")),
+        links=_links(metric),
     )
     if result.fixed_surrogate and result.metric_kind not in (None, "identity"):
         result = result._replace(surrogate=None)  # It means nothing without its metric.
@@ -125,7 +126,8 @@ def _surrogate(given: Any) -> FixedSurrogate | bool | None:
         checks.integer(names["n_arcs"], given["n_arcs"], 0),
         checks.number(names["arc"], given["arc"], 0, np.pi),
         checks.number(names["nu"], given["nu"], 1),
-        *(checks.number(names[key], given[key], 0, np.inf, True) for key in shares),
+        checks.number(names["short_share"], given["short_share"], 0, np.inf, True),
+        checks.number(names["gradient_share"], given["gradient_share"], 0, np.inf, True),
         checks.integer(names["n_blocks"], given["n_blocks"], 0),
         checks.number(names["block_arc"], given["block_arc"], 0, np.pi),
         checks.number(names["apart_share"], given["apart_share"], 0, 1, True),
@@ -167,8 +169,21 @@ def _metric(metric: Any) -> Metric | str:
     return from_covariance(array)
 
 
+def _links(metric: Any) -> Array | None:
+    """The rows, columns and values of the banded mass matrix that a tuned metric may have."""
+    if not (isinstance(metric, dict) and "links" in metric):
+        return None
+    links = checks.finite_array("metric['links']", metric["links"])
+    every = np.arange(np.size(metric["scale"]))
+    if links.ndim == 2 and len(links) == 3 and np.isin(links[:2], every).all():
+        rows, columns, values = links
+        if np.array_equal(np.sort(rows[(rows == columns) & (values > 0)]), every):
+            return links
+    raise ValueError("metric['links'] is not as `tuned` returned it. Leave it out to do without.")
+
+
 def _factors(parts: dict[str, Any]) -> Metric:
-    if set(parts) != set(Metric._fields):
+    if set(parts) - {"links"} != set(Metric._fields):
         raise ValueError(f"A metric given as a dict must have the keys {Metric._fields}.")
     scale, stretch = (checks.vector(f"metric['{key}']", parts[key]) for key in ("scale", "stretch"))
     directions = checks.finite_array("metric['directions']", parts["directions"])

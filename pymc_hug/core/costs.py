@@ -69,7 +69,7 @@ def _of_panels(width: Indices, height: Indices) -> np.ndarray:
     return UPDATE * height * (height + 1) / 2 + (width > 1) * (PANEL + DENSE_PRODUCT * products)
 
 
-def of_products(operation: int, code: Indices) -> float:
+def of_products(operation: int, code: np.ndarray) -> float:
     """What a routine on matrices costs beyond its instructions."""
     if operation == FACTOR:
         return float(_of_panels(*panels(code[:, 1].astype(np.int64) - code[0, 0])[1:]).sum())

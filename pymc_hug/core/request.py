@@ -47,6 +47,7 @@ class Request(NamedTuple):
     draw_cost: float = 0.0  # the nanoseconds of a draw that more cycles do not add to
     delayed_rejection: bool | None = None
     surrogate: FixedSurrogate | bool | None = None
+    links: Array | None = None  # of a banded mass matrix that came with the metric
 
     @property
     def metric_kind(self) -> str | None:

@@ -17,6 +17,10 @@ class Manifold(NamedTuple):
     columns: Indices
     band: int
     noise_scales: Indices  # the coordinates that set the size of the noise
+    # Hug may have a banded mass matrix, as `kernels.mass` describes. These are the places in it of
+    # the coordinates and then of the constraints, and its entries.
+    places: Indices = np.arange(0)
+    mass: Array = np.empty((0, 0))
 
 
 @dataclass

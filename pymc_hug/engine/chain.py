@@ -22,7 +22,7 @@ def identify(frozen: Frozen) -> int:
     """A positive number that depends on the kernel alone, and that a float64 holds exactly."""
     (settings, metric, manifold, centre, *_), bijector, projection, _ = frozen
     digest = hashlib.sha256(repr(settings).encode())
-    arrays = [*metric, *((manifold.noise, projection.seeds) if manifold else ())]
+    arrays = [*metric, *((manifold.noise, projection.seeds, manifold.mass) if manifold else ())]
     arrays += [] if centre is None else [centre]
     for array in [*arrays, *((bijector.constants, *bijector.forward) if bijector else ())]:
         digest.update(array.tobytes())

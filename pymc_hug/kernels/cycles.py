@@ -5,6 +5,7 @@ import numpy as np
 from pymc_hug.core.arrays import Array, Indices
 from pymc_hug.core.metric import Metric
 from pymc_hug.core.state import VALUES, Manifold, Position
+from pymc_hug.kernels.mass import buffer_size
 from pymc_hug.kernels.moves import (
     COUNTERS,
     MOVES,
@@ -47,12 +48,12 @@ def _run(
     manifold: Manifold | None,
     rng: Stream,
     setting_values: tuple,
-    buffers: tuple[Array, Array, Array, Array],
+    buffers: tuple[Array, Array, Array, Array, Array],
     rows: tuple[Array, Array, np.ndarray, Array, Array, Array],
 ) -> None:
     x, values, direction, z = position
     xs, kept, tallies, path, zs, mapped = rows
-    vectors, more_values, geometries, across = buffers
+    vectors, more_values, geometries, across, band = buffers
     centre, scale, held, shifts = surrogate
     settings = CompiledSettings(*setting_values)
     work = Workspace(
@@ -72,6 +73,7 @@ def _run(
         surrogate=Metric(scale, metric_arrays[1], metric_arrays[2]),
         held=held,
         shifts=shifts,
+        band=band,
     )
     find_normals(work.metric, work.here, manifold, work.scratch)
     n_cycles = settings.n_cycles  # type: ignore[attr-defined]
@@ -133,13 +135,18 @@ def run(
         np.empty((2, position.values.size)),
         np.empty((3, geometry_size(d, manifold))),
         np.empty(0 if manifold is None else manifold.starts.size - 1),
+        np.empty(buffer_size(manifold)),
     )
     # Numba recognises plain tuples in C, and named ones in Python at several times the cost.
     state = (position.x, position.values, position.direction, z)
     rows = (block.x, block.values, block.info.view(_TALLY), block.path, block.z, block.mapped)
     centre = position.x if centre is None else centre
     values = setting_values(settings)
-    surrogate = (centre, metric.scale, *(_NONE_HELD if held is None else (held, shifts)))
+    surrogate = (
+        centre,
+        metric.scale,
+        *(_NONE_HELD if held is None or shifts is None else (held, shifts)),
+    )
     if held is not None:
         metric = metric._replace(scale=metric.scale.copy())
         metric.scale[held] = 0.0

@@ -43,6 +43,7 @@ class Workspace(NamedTuple):
     surrogate: Metric  # which differs from `metric` in that no coordinate is held
     held: Indices  # These two are as in a `Kernel`.
     shifts: Array
+    band: Array  # for `kernels.mass`
 
 
 @part

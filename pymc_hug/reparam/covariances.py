@@ -34,7 +34,7 @@ class Covariances:
 
     def bijectors(self, x: Array, gradients: Array, most_entries: float) -> list[Bijector]:
         found = self._below.bijectors(x, gradients, most_entries)
-        return [compose(each, self._bijector) for each in found or [None]]
+        return [compose(each, self._bijector) for each in found] or [self._bijector]
 
 
 def _bijector(d: int, factors: Sequence[Indices]) -> Bijector:

@@ -83,7 +83,7 @@ def factorised(builder: Builder, entries: Entries, residuals: Residuals, most: f
     d = builder.inputs.size
     i, j, left, right = entries
     members = np.unique(i[i == j])
-    borders = d + np.arange(max(1, -j.min()))
+    borders = d + np.arange(max(1, -int(j.min())))
     off = (j >= 0) & (i != j)
     pattern = ordering.eliminate(i[off], j[off], members, borders, most)
     means = _Means(builder, residuals)

@@ -112,8 +112,8 @@ def better(
             return [present]
         return [judged(None, False, x, values) if bijector else present]
 
-    read, unmapped = parallel_map(lambda job: job(), [rivals, plain])
-    best = base = min(unmapped + read, key=_time)
+    read, bare = parallel_map(lambda job: job(), [rivals, plain])
+    best = base = min(bare + read, key=_time)
     if len(x) >= _LEAST_LEARNED_ROWS and _ROUND < base.difficulty < np.inf:
         order = np.lexsort((np.bincount(facts.owners)[facts.owners], ~hierarchy.scales))
         x, values, _ = base.rows

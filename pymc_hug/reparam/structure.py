@@ -137,7 +137,7 @@ class Structure:
             if self._has_gram:  # whose weights have just been set
                 coefficients, basis = self._evaluated(x, constants)
             parts.append(self._remainder(parts, coefficients, basis, x, gradients))
-        found = []
+        found = list[Bijector]()
         mean = basis.mean(axis=0)
         cheap, dear = (sum(p.couplings for p in parts if p.is_cheap == each) for each in (1, 0))
         for lean in (False, True)[: bool(parts) + (dear > 0 and not self._has_gram)]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_hug.adaptation.settings import Frozen
+from pymc_hug.constraints.mass import links_of
 from pymc_hug.core.request import FixedSurrogate
 from pymc_hug.storage import bijectors
 
@@ -22,10 +23,11 @@ def as_arguments(frozen: Frozen, variables: Sequence[tuple[str, int]]) -> Tuned:
     if manifold and not projection.combined:
         noise = noise[:, np.argsort(projection.rows())]
         rank = np.eye(projection.rank) if projection.rank <= _LARGEST_IDENTITY else projection.rank
+    links = {"links": links_of(manifold)} if manifold and manifold.places.size else {}
     arcs = {name: getattr(settings, name) for name in FixedSurrogate._fields[1:]}
     return asdict(settings) | {
         "surrogate": centre is not None and {"centre": centre, **arcs},
-        "metric": metric._asdict(),
+        "metric": metric._asdict() | links,
         "reparameterize": bijectors.as_arrays(bijector, variables) if bijector else "none",
         "noise": noise,
         "rank": rank,

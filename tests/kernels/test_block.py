@@ -80,7 +80,7 @@ def test_a_ratio_without_the_t_law_is_noticed(monkeypatch, apart):
         here = Site(position.x, position.values, None)
         there = Site(position.x.copy(), position.values.copy(), None)
         vectors = np.empty((4, position.x.size))
-        rest = (None, position.direction, False, *given)
+        rest = (None, position.direction, False, *given, None)
         work = Workspace(field.target.handle, field.metric, here, there, None, *vectors, *rest)
         for _ in range(3):
             if apart:

@@ -1,5 +1,6 @@
 """Chains start from exact draws and make a few moves. The null is that no moment changes."""
 
+import copy
 from dataclasses import replace
 from functools import cache
 
@@ -7,10 +8,12 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 
+from pymc_hug.constraints.mass import arranged
 from pymc_hug.core.metric import Metric, diagonal
 from pymc_hug.core.metric_fit import from_covariance
 from pymc_hug.core.projection import Pattern
 from pymc_hug.core.state import Manifold
+from pymc_hug.kernels import mass
 from pymc_hug.kernels.cycles import run
 from pymc_hug.kernels.moves import Settings, gauss_newton, hop, hug, random_walk, surrogate
 from pymc_hug.kernels.normals import find_normals, geometry_size
@@ -166,6 +169,35 @@ def test_a_poor_choice_of_constraints_leaves_the_target_invariant(choice):
         check(target, replace(THIN_MOVES[move], step_size=0.12), "diag")
 
 
+def with_mass(target):
+    """The target, with a banded mass matrix that has nothing to do with it."""
+    rng, d, twin = np.random.default_rng(0), target.d, copy.copy(target)
+    lower = np.diag(rng.uniform(2, 3, d)) + np.diag(rng.uniform(-0.9, 0.9, d - 1), -1)
+    links = np.array([*np.nonzero(lower), lower[lower != 0]])
+    found = arranged(links, Pattern(*target.manifold[1:4]), np.zeros(d, int))
+    twin.manifold = target.manifold._replace(**found._asdict())
+    assert twin.manifold.places.size
+    return twin
+
+
+@pytest.mark.parametrize("move", ["hug", "squeezed", "fourth order", "retried"])
+@pytest.mark.parametrize("choice", ["all", "banded", "repeated", "flat in places"])
+@pytest.mark.mostly_long(8)
+def test_hug_with_a_banded_mass(choice, move):
+    target = with_mass(Ribbon(2, **POOR_CHOICES.get(choice, {})))
+    settings = THIN_MOVES.get(move, replace(RETRIED, step_size=1.0))
+    shrinking = 1.0 if choice == "all" else 0.3
+    check(target, replace(settings, step_size=shrinking * settings.step_size), "diag")
+
+
+def test_a_banded_mass_without_its_kinetic_energy_is_noticed(monkeypatch):
+    monkeypatch.setattr(mass, "visit", evaluate)
+    monkeypatch.setattr(mass, "raw", np.ravel)
+    monkeypatch.setattr(hug, "velocity_log_density", lambda *_: 0.0)
+    target = with_mass(ribbon(2))
+    assert largest_shift(target, interpreted(target, THIN_MOVES["hug"]), 1500)[0] > LIMIT
+
+
 def interpreted(target, settings):
     """The move as Python, so that a function that it calls can be replaced."""
     metric, manifold, d = make_metric("diag", target.d), target.manifold, target.d
@@ -178,6 +210,7 @@ def interpreted(target, settings):
         vectors = np.empty((4, d))
         handle = target.function.handle
         rest = (across, position.direction, False, np.full(d, 0.3), metric, np.arange(0), None)
+        rest += (np.empty(mass.buffer_size(manifold)),)
         work = Workspace(handle, metric, here, *others, *vectors, *rest)
         find_normals(metric, here, manifold, work.scratch)
         direction, rng = position.direction[0], stream(rng)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hug.adaptation.adapters import mass
 from pymc_hug.adaptation.initialisers.field import Field
 from pymc_hug.adaptation.initialisers.hamiltonian import Hamiltonian
 from pymc_hug.adaptation.initialisers.laplace import Laplace, is_affordable
@@ -84,4 +85,6 @@ def first_settings(
     if projection.rank and np.isfinite(values := target.bind(projection).evaluate(x)).all():
         tuning = tuning._replace(projection=projection, noise=noise)
         position.values = values
+        given = problem._replace(constraints=constraints)
+        tuning = tuning._replace(mass=mass.fitted(tuning, given, x[None]))
     return tuning, constraints

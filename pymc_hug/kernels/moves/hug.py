@@ -15,6 +15,7 @@ import numpy as np
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.state import Manifold
 from pymc_hug.kernels import layout
+from pymc_hug.kernels.mass import trajectory
 from pymc_hug.kernels.metric import drift, whiten
 from pymc_hug.kernels.moves.move import Move, Tally
 from pymc_hug.kernels.normals import find_normals, shrink
@@ -76,6 +77,15 @@ def bounce(
     across = work.across
     forward = _velocity_at(work, start, squeeze, manifold)
     copy(x, start.x)
+    if manifold is not None:  # noqa: SIM102, since Numba prunes only a plain test for None
+        if manifold.places.size > 0:
+            outcome = trajectory(work, end, length, manifold, shares)
+            if outcome == 0.0:
+                find_normals(metric, end, manifold, scratch)
+                outcome = _velocity_at(work, end, squeeze, manifold) - forward
+            elif outcome < 0.0:
+                end.values[0] = -np.inf
+            return end.values[0] - start.values[0] + outcome, False
     copy(heading, v)
     folded = False
     owed = 0.0

@@ -106,7 +106,7 @@ def _multiples(a: Polynomial, b: Polynomial) -> Array | None:
     """The number that each entry of `b` is multiplied by in `a`, if they differ in no other way."""
     a, b = map(_varying, (a, b))
     b = b.only(np.isin(b.row, a.row))
-    if not all(map(np.array_equal, a[:-1], b[:-1])):
+    if a.shape != b.shape or not all(map(np.array_equal, a[1:-1], b[1:-1])):
         return None
     multiples = np.zeros(a.size)
     multiples[a.row] = a.weight / b.weight

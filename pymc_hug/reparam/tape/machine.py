@@ -22,6 +22,7 @@ from pymc_hug.reparam.tape.segments import (
     deposit,
     fetch,
     operand,
+    signed,
 )
 from pymc_hug.runtime.jit import part, pointer_function
 from pymc_hug.runtime.pointer import (
@@ -177,16 +178,16 @@ def run_tape(u: Array, out: Array, handle: Handle) -> int:
     runs, code = at(given[_RUNS], np.uint32), at(given[_CODE], np.uint32)
     if given[_N_SEGMENTS] < 0:
         marks = (d, given[_RESULTS], given[_MOVING])
-        count = segments.cut(runs, np.int64(0), given[_HELD_RUNS], code, marks, given[_SEGMENTS])
+        count = segments.cut(runs, signed(0), given[_HELD_RUNS], code, marks, given[_SEGMENTS])
         rest = given[_SEGMENTS] + 8 * segments.WIDTH * count
         given[_HELD_SEGMENTS] = count
         count += segments.cut(runs, given[_HELD_RUNS], given[_N_RUNS], code, marks, rest)
         given[_N_SEGMENTS] = count
     holding = given[_HELD_RUNS] > 0 and (handle[HELD_AT] != 0 or given[_N_HELD] == 0)
-    bank = np.int64(_is_for(given, np.int64(1), u))
+    bank = signed(_is_for(given, signed(1), u))
     known = given[_HELD_RUNS] > 0 and _is_for(given, bank, u)
     if holding and not known:
-        bank = np.int64(_is_for(given, bank, at(handle[HELD_AT], np.float64)))
+        bank = signed(_is_for(given, bank, at(handle[HELD_AT], np.float64)))
     given[_VALUES] = given[_BANKS + bank]
     r, g = at(given[_VALUES], np.float64), at(given[_ADJOINTS], np.float64)
     r[0] = 1.0
@@ -200,7 +201,7 @@ def run_tape(u: Array, out: Array, handle: Handle) -> int:
         i = 3 * row[FIRST]
         stop = 3 * (row[FIRST] + row[LENGTH])
         if op >= tape.SUBSTITUTE:
-            _routine(given, row, np.int64(algebra.FORWARD))
+            _routine(given, row, signed(algebra.FORWARD))
         elif row[VECTOR]:
             _forward(given, row)
         elif op <= tape.SUBTRACT_PRODUCT or op == tape.MULTIPLY:

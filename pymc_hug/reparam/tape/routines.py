@@ -4,10 +4,10 @@ import math
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
 from pymc_hug.compiler.math.library import exported
-from pymc_hug.core.arrays import Indices
 from pymc_hug.core.bijector import Tape
 from pymc_hug.reparam import tape
 from pymc_hug.reparam.tape import algebra, supernodes
@@ -50,10 +50,10 @@ class Routines:
             plan = np.array([0, code[0, 0], count, *addresses, *_functions()], np.int64)
             self._arrays += [*arrays, plan]
             origin = code[0, 0] * (operation == tape.FACTOR)
-            self.table[index] = _LOOPS[operation]().address, plan.ctypes.data, origin
+            self.table[index] = _LOOPS[operation]().address or 0, plan.ctypes.data, origin
 
 
-def _tables(operation: int, code: Indices) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, int]:
+def _tables(operation: int, code: NDArray) -> tuple[int, NDArray, NDArray, NDArray, int]:
     """The entries of a plan from `COUNT` to `RIGHT`, and the size of its scratch space."""
     out, a, b = code.T
     if operation == tape.SUBSTITUTE:

@@ -23,7 +23,7 @@ CONSTANT, HELD, MOVING = range(3)  # how an operand is VARYING, at the most
 SAME, IN_A_ROW, SCATTERED = range(3)
 Operand = tuple[int, int, int, int]
 Marks = tuple[int, int, int]  # the last input, the first result, and the first that is not held
-_signed = cast(Callable[[int], int], np.int64)  # Numba's `int` would keep an unsigned type.
+signed = cast(Callable[[int], int], np.int64)  # Numba's `int` would keep an unsigned type.
 
 
 @part
@@ -33,13 +33,13 @@ def _describe(row: Indices, code: Indices, first: int, stop: int, marks: Marks) 
     row[LENGTH] = stop - first
     scattered = 0
     for place in range(3):
-        start = _signed(code[3 * first + place])
+        start = signed(code[3 * first + place])
         same = True
         in_a_row = True
         varying = False
         moving = False
         for i in range(first, stop):
-            register = _signed(code[3 * i + place])
+            register = signed(code[3 * i + place])
             same &= register == start
             in_a_row &= register == start + i - first
             varying |= register > 0 and (register <= d or register >= results)
@@ -58,7 +58,7 @@ def _steps(code: Indices, i: int) -> int:
     """A number for the three steps from instruction i to the next, or -1 if one is not 0 or 1."""
     pattern = 0
     for place in range(3 * i, 3 * i + 3):
-        step = _signed(code[place + 3]) - _signed(code[place])
+        step = signed(code[place + 3]) - signed(code[place])
         if step < 0 or step > 1:
             return -1
         pattern = 2 * pattern + step
@@ -70,7 +70,7 @@ def cut(runs: Indices, first: int, last: int, code: Indices, marks: Marks, addre
     """Write the segments of the runs from `first` up to `last` at `address`, and count them."""
     count = 0
     for k in range(first, last):
-        done, stop = _signed(runs[3 * k + 1]), _signed(runs[3 * k + 2])
+        done, stop = signed(runs[3 * k + 1]), signed(runs[3 * k + 2])
         start = stop if runs[3 * k] >= tape.SUBSTITUTE else done  # A routine is not cut.
         while done < stop:
             end = min(start + 1, stop)
@@ -101,7 +101,7 @@ def operand(row: Indices, place: int) -> Operand:
 def fetch(registers: int, code: Indices, which: Operand, buffer: int) -> Array:
     """The operand's values, which are put at the address `buffer` unless they are in a row."""
     first, n, kind, place = which
-    start = registers + 8 * _signed(code[3 * first + place])
+    start = registers + 8 * signed(code[3 * first + place])
     if kind == IN_A_ROW:
         return at(start, np.float64)
     values, source = at(buffer, np.float64), at(registers, np.float64)
@@ -119,7 +119,7 @@ def fetch(registers: int, code: Indices, which: Operand, buffer: int) -> Array:
 def deposit(registers: int, code: Indices, which: Operand, sign: float, p: Array, q: Array) -> None:
     """Add sign times p times q to the operand's registers."""
     first, n, kind, place = which
-    target = at(registers + 8 * _signed(code[3 * first + place]), np.float64)
+    target = at(registers + 8 * signed(code[3 * first + place]), np.float64)
     if kind == IN_A_ROW:
         for j in range(n):
             target[j] += sign * p[j] * q[j]
