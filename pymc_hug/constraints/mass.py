@@ -19,7 +19,7 @@ _DIFFERENCE = 1e-4  # The step of a finite difference, over a coordinate's scale
 _NOISE = 1e-4  # of a diagonal entry; a link that is less is rounding
 _ERROR = 0.01  # the share of a change in the gradient that the band may miss
 _STIFF = 8.0  # a variance over what its neighbours leave of it, below which M gains nothing
-_INERTIA = 0.5  # over a coordinate's variance is added, so that the longest waves have some mass
+_INERTIA = 0.1  # over a coordinate's variance is added, so that the longest waves have some mass
 _WIDEST = 24  # of the whole system, beyond which its solves would cost more than they save
 
 
@@ -40,13 +40,14 @@ def fit(constraints: ProjectedModel, target: Target, points: Sequence[Array], sc
     owners = target.facts.owners
     order = _order(owners)
     path = order[np.bincount(owners)[owners[order]] > _SHORT]
-    curvatures = [_curvature(constraints, target, x, scale, path) for x in points]
-    if not (path.size and all(each is not None for each in curvatures)):
+    tried = (_curvature(constraints, target, x, scale, path) for x in points if path.size)
+    curvatures = [each for each in tried if each is not None]
+    if len(curvatures) < len(points):
         return Mass()
     band = np.mean(curvatures, axis=0)
-    if not np.median(band[0]) > _STIFF:
+    if not np.quantile(band[0], 0.75) > _STIFF:
         return Mass()
-    for inertia in _INERTIA * 4.0 ** np.arange(4):
+    for inertia in _INERTIA * 4.0 ** np.arange(5):
         trial = band + inertia * (np.arange(len(band)) == 0)[:, None]
         if linalg.lapack.dpbtrf(trial, lower=True)[1] == 0:
             offset, place = np.nonzero(trial)

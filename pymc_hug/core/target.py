@@ -182,7 +182,7 @@ def held_stages(facts: Facts, bijector: Bijector | None) -> Stages | None:
     if not ((found := stages_of(bijector)) and facts.bounded_time):  # Block updates go very far.
         return None
     rest = found.moving_cost + facts.cost() + costs.in_kernel(facts.owners.size, 0)
-    return found if found.held_cost > rest or not found.held.size else None
+    return found if 2 * found.held_cost > rest or not found.held.size else None
 
 
 def evaluation_cost(facts: Facts, bijector: Bijector | None, n_directions: int) -> float:

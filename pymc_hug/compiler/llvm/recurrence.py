@@ -42,7 +42,7 @@ class Recurrence:
     ) -> None:
         self._body = body
         self.handle_size = HEADER + ARGUMENTS + n_arguments
-        self.cost = costs.CALL + n_steps * body.cost
+        self.cost = costs.CALL + n_steps * (body.cost - costs.CALL)  # Its calls are plain ones.
         first, reads, writes = copies
         pointers = [("double*", 1), ("double*", 1), ("i64*", 1)]
         emitter = Emitter("f", "i32", pointers)
