@@ -31,8 +31,9 @@ def adapt(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None:
             _learn(*zip(*group, strict=True))
         start = max(warmup.draw for warmup, _ in group)
         searching = any(warmup.is_searching for warmup, _ in group)
+        has_field = all(warmup.tuning.has_round_field for warmup, _ in group)
         for warmup, context in group:
-            warmup.next_phase(context, start, len(group), searching)
+            warmup.next_phase(context, start, len(group), searching, has_field)
 
 
 def _find_field(

@@ -14,12 +14,14 @@ from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.metric import Metric
 from pymc_hug.core.projection import NOTHING, Projection
 from pymc_hug.core.request import Request
+from pymc_hug.core.stages import stages_of
 from pymc_hug.core.target import Target
 from pymc_hug.kernels.moves.surrogate import RIGHT_ANGLE
 
 _FIRST_WATCHED = 8  # coordinates, until draws show which are slowest
 _FOURTH_OVER_SECOND = 7  # a step of order 4 that costs half as much again for its length
 FIRST_STEP = 0.5
+_ROUND_STEP = 0.2
 _LEAST_BUDGET = 30  # evaluations in a draw. With fewer, Hug and Hop can spare none for arcs.
 
 
@@ -95,6 +97,11 @@ class Tuning(NamedTuple):
     @property
     def n_cycles(self) -> float:
         return max(1.0, self.path / self.duration)
+
+    @property
+    def has_round_field(self) -> bool:
+        """Whether the bijector is a field's, and leaves Hug little more to learn."""
+        return bool(stages_of(self.bijector)) and self.step_sizes[2].value() > _ROUND_STEP
 
     def length(self, step_size: float) -> float:
         """The steps in a trajectory."""

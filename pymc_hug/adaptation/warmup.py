@@ -19,7 +19,6 @@ from pymc_hug.constraints.projected_model import ProjectedModel
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.request import Request
-from pymc_hug.core.stages import stages_of
 from pymc_hug.core.state import Position
 from pymc_hug.core.target import Target
 from pymc_hug.kernels import cycles, layout
@@ -151,12 +150,13 @@ class Warmup:
         return self.modes.is_busy(self._spare)
 
     def next_phase(
-        self, context: WarmupContext, start: int, n_chains: int, searching: bool
+        self, context: WarmupContext, start: int, n_chains: int, searching: bool, has_field: bool
     ) -> None:
         """Move on to the next phase of the schedule.
 
         A new window is counted from draw `start`, the last that any of the chains has made. They
-        are `searching` if any is still looking for other modes.
+        are `searching` if any is still looking for other modes. `has_field` says that all have a
+        round one.
         """
         problem = self.problem(context.target)
         ended = self.phases[:1]
@@ -170,7 +170,6 @@ class Warmup:
             self.has_pilots &= not self.settled
         if not self.phases[1:]:
             self._new_recorder(problem.d)
-        has_field = bool(stages_of(self.tuning.bijector))
         if self.tuning.is_enough and searching:
             self.phases = [schedule.Phase("search", start, start + 1)]
         else:

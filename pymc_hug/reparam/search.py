@@ -108,7 +108,8 @@ def better(
         return parallel_map(lambda each: judged(each, has_neck, *pull_back(each, x, values)), read)
 
     def plain() -> list[Candidate]:
-        if stages_of(bijector):  # Without it a field has slow waves, which so few rows do not show.
+        # Without it, a field has more slow waves than a metric can hold or these rows can show.
+        if stages_of(bijector) and facts.owners.size > metric_fit.LARGEST_RANK["auto"]:
             return [present]
         return [judged(None, False, x, values) if bijector else present]
 
@@ -131,7 +132,7 @@ def _time(candidate: Candidate) -> float:
     return candidate.time
 
 
-def _difficulty(kind: str, rows: Rows, counted: Mask) -> tuple[float, int]:
+def _difficulty(kind: str, rows: Rows, moving: Mask) -> tuple[float, int]:
     """How far the held-out rows are from a standard normal, and the rank of the metric used."""
     x, values, n_held = rows
     d = rows.x.shape[1]
@@ -140,11 +141,13 @@ def _difficulty(kind: str, rows: Rows, counted: Mask) -> tuple[float, int]:
     lp, gradients = layout.columns(values, d)[:2]
     metric = metric_fit.fit(kind, x[n_held:], gradients[n_held:], diagonal(np.ones(d)))
     residual = metric.solved(x) + metric.whitened(gradients)
-    residual *= counted
     misfit = np.mean((residual[:n_held] - residual[n_held:].mean(axis=0)) ** 2, axis=0)
+    # Block updates go by the scales' conditional width, which is less by about this ratio.
+    gibbs = (1 + misfit[~moving].max(initial=0.0) / 2) ** 2
+    misfit *= moving
     spread = lp.var() / (d / 2)
     # Fitted by eye to Hug and Hop on a few dozen posteriors: the worst coordinate and all the
     # others count, and so does a spread of ℓ beyond a Gaussian's, which Hop must cross.
     typical = max(misfit.mean(), misfit.max() / _MOST_DILUTION)
-    difficulty = (1 + 2 * np.sqrt(typical * misfit.max())) ** 2 * max(1.0, spread)
+    difficulty = (1 + 2 * np.sqrt(typical * misfit.max())) ** 2 * max(1.0, spread) * gibbs
     return float(np.nan_to_num(difficulty, nan=np.inf)), metric.stretch.size

@@ -12,6 +12,7 @@ from pymc_hug.core import metric_fit
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.stages import stages_of
 from pymc_hug.core.target import held_stages
+from pymc_hug.kernels import layout
 from pymc_hug.kernels.moves import Info, Settings
 from pymc_hug.kernels.moves.surrogate import RIGHT_ANGLE
 
@@ -24,6 +25,7 @@ _FAIR_GAIN = 0.55
 _SMALL_MISFIT = 0.1
 _SEARCHED = 135  # A window that ends here has enough draws to show any better bijector.
 _FIELD_MEASURED = 72  # One that ends here shows how fast a field mixes.
+_PLAIN_SCALES = 1.0  # Scales with more misfit have slow parts that so short a window misses.
 _FREEDOMS = 2.0 ** np.arange(2, 14.1, 0.5)  # of the t laws that are compared with the draws
 _MEMORY = 4.0  # The arcs of earlier windows count as this many.
 _APART = 2.0  # deviations. A chain whose own centre is further from the rest keeps to that.
@@ -81,8 +83,9 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
     first = tunings[0]
     x = window.x - np.repeat(owns, window.lengths, axis=0)
     nu = first.nu if first.fits_well else _tails(first.metric.solved(x))
-    if stages_of(first.bijector):
+    if all(each.has_round_field for each in tunings):
         is_fair = first.arc_weight > 0 and window.draw >= _FIELD_MEASURED
+        is_fair = is_fair and _misfit_of_scales(window, first) < _PLAIN_SCALES
     else:
         is_fair = all(map(is_promising, tunings)) and window.draw >= _SEARCHED
     is_fair &= problem.may_end_early and first.measured
@@ -98,6 +101,14 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
         )
         for tuning, own in zip(tunings, owns, strict=True)
     ]
+
+
+def _misfit_of_scales(window: Window, tuning: Tuning) -> float:
+    """The largest among those that a field's factor depends on."""
+    stages = stages_of(tuning.bijector)
+    gradients = window.values[:, layout.gradient(window.x.shape[1])]
+    misfits = metric_fit.misfits(tuning.metric, window.x, gradients)
+    return float(misfits[stages.held if stages else []].max(initial=0.0))
 
 
 def _tails(whitened: Array) -> float:
