@@ -55,6 +55,8 @@ def beside_lapack() -> None:
 
 def disagreement(ours: timing.Row, theirs: timing.Row) -> float:
     """The largest difference between two runs' means, in joint standard errors."""
+    if "means" not in ours:
+        return np.nan
     (a, error_a), (b, error_b) = (np.array(row["means"]) for row in (ours, theirs))
     return float(np.max(abs(a - b) / np.hypot(error_a, error_b)))
 

@@ -25,7 +25,7 @@ THIN = Regime(0.75, {2: 1.0, 4: 3.0}, 3.0, 1.8, 0.6, 475)
 # Discrete variables that move in turn with the rest may mix slowly, which short windows understate.
 SWEPT = FREE._replace(least_warm_up=THIN.least_warm_up)
 # A field has thousands of coordinates, and a short warm-up does not find the slowest.
-FIELD_SHARE = 0.6
+FIELD_SHARE = 0.5
 # Arcs alone stick in some places, which a mean autocorrelation understates.
 GRADIENT_FREE = FREE._replace(share=0.8)
 

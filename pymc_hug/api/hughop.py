@@ -56,9 +56,9 @@ class HugHop(HugStep):
         you fix `step_size`, `n_bounces` or `n_cycles`, or second tries might exceed `max_evals`.
     surrogate : bool or dict, optional
         Whether each draw opens with Hug and Hop on the level sets of a fitted law, which need no
-        gradient. By default warm-up decides, unless you fix the metric or a size or number of the
-        other moves. A surrogate from `tuned` is used as it is, unless the metric is to be fitted
-        again.
+        gradient, and whether a field's scales move by block updates. By default warm-up decides,
+        unless you fix the metric or a size or number of the other moves. A surrogate from `tuned`
+        is used as it is, unless the metric is to be fitted again.
     init : str
         ``"auto"`` disperses the start and then approaches the bulk, both during tuning.
         ``"none"`` starts exactly where told.

@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_hug.compiler.function import Function, SecondEntry
 from pymc_hug.compiler.graph import graphs, internals
 from pymc_hug.compiler.graph.data import DataWatch
+from pymc_hug.compiler.graph.internals import without_c
 from pymc_hug.compiler.graph.precision import in_double, is_single
 from pymc_hug.compiler.graph.shortening import shortened
 from pymc_hug.compiler.llvm.program import Instance, LogDensityOutputs
@@ -93,7 +94,8 @@ class Density:
         self.canonical = copies.canonical
         self._priors: Priors | None = None
         self._others = [v for v in model.value_vars if v not in (*variables, *layout.discrete)]
-        terms = terms_of(model, variables, apart=bool(layout.discrete))
+        with without_c():  # in which PyMC would fold constants
+            terms = terms_of(model, variables, apart=bool(layout.discrete))
         # Which terms a discrete entry is in is read from the data, and so is fixed with them.
         self._premises = terms.premises
         self._data = DataWatch(terms.tensors.values() if layout.discrete else terms.premises)
