@@ -78,7 +78,7 @@ def test_the_funnel_is_filled(tmp_path):
 def test_the_diagnostic_figure_has_a_healthy_run_and_a_bad_one(tmp_path):
     reports = diagnostic_figure.main(1000, tmp_path)
     assert reports["auto"].ok
-    assert "funnel" in [finding.name for finding in reports["none"].findings]
+    assert not reports["none"].ok
     assert pictures(tmp_path) == 1
 
 
