@@ -34,12 +34,13 @@ def test_the_path_has_its_exact_moments_in_few_steps():
         first = sample_in_threads(step)
         tuned = step.tuned(first)
         again = sample_in_threads(ManifoldHug(**tuned), seed=2)
+        diagonal = sample_in_threads(ManifoldHug(metric="diag"), draws=8)
     rows, columns, values = tuned["metric"]["links"]
     np.testing.assert_allclose(values[rows != columns], np.full(2 * N - 2, -25.0), rtol=1e-3)
     for idata in (first, again):
         draws = np.dstack([idata.posterior[name] for name in "ab"])
         assert_moments(draws, mean, np.sqrt(covariance.diagonal()))
-        assert idata.sample_stats["n_steps"].mean() < 60
+        assert idata.sample_stats["n_steps"].mean() < diagonal.sample_stats["n_steps"].mean() / 2
 
 
 def test_it_is_stored_with_the_chains():
