@@ -51,6 +51,14 @@ def test_it_is_stored_with_the_chains():
         assert_same_draws(extend(begun, 12, progressbar=False), whole)
 
 
+def test_it_is_stored_in_a_checkpoint(tmp_path):
+    with path():
+        step, options = ManifoldHug(), {"draws": 50, "checkpoint": tmp_path / "run.nc"}
+        whole = sample_in_threads(step, draws=50)
+        sample_in_threads(step, max_time=0.3, **options)
+        assert_same_draws(sample_in_threads(step, **options), whole)
+
+
 def test_a_prior_that_is_not_banded_gets_none():
     with path(lag=25):
         step = ManifoldHug()

@@ -213,6 +213,15 @@ def test_a_field_goes_on_as_if_it_had_not_stopped():
     assert whole.posterior.attrs["tuning_steps"] < 100
 
 
+@pytest.mark.parametrize("seconds", [0.03, 0.1])
+def test_a_checkpoint_goes_on_from_wherever_it_stopped(seconds, tmp_path):
+    with noisy("ICAR", 1.0)[0]:
+        step, options = HugHop(), {"draws": 50, "checkpoint": tmp_path / "run.nc"}
+        whole = sample_in_threads(step, draws=50)
+        sample_in_threads(step, max_time=seconds, **options)
+        assert_same_draws(sample_in_threads(step, **options), whole)
+
+
 @pytest.mark.parametrize("most", [40, 250])
 def test_a_field_keeps_within_max_evals(most):
     with noisy("ICAR", 0.0)[0]:
