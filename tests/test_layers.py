@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "pymc_hug"
 LAYERS = [
-    *("plots", "api", "driver", "storage", "diagnostics", "manifold", "model", "engine"),
+    *("plots", "api", "driver", "storage", "modes", "diagnostics", "manifold", "model", "engine"),
     *("adaptation", "reparam", "constraints", "kernels", "compiler", "runtime", "core"),
 ]
 WITH_PYTENSOR = {"api", "driver", "storage", "diagnostics", "manifold", "model", "compiler"}

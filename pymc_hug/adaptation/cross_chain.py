@@ -6,10 +6,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from pymc_hug.adaptation import fields, locks, modes, schedule
+from pymc_hug.adaptation import fields, locks, mixing, modes, schedule
 from pymc_hug.adaptation.tuning import Tuning
 from pymc_hug.adaptation.warmup import Warmup, WarmupContext
-from pymc_hug.adaptation.window import pooled
+from pymc_hug.adaptation.window import Window, pooled
+from pymc_hug.core.arrays import Array
 from pymc_hug.core.state import Position
 from pymc_hug.reparam.transform import recast
 
@@ -69,6 +70,7 @@ def _learn(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None
     periods = problem.target.facts.periods
     window = pooled([warmup.recorder for warmup in warmups], periods, first.draw, phase)
     tunings = [warmup.tuning for warmup in warmups]
+    are_apart = _are_apart(window, tunings[0].watched.size, periods)
     unmapped = cache(partial(window.recast, tunings[0].bijector, None))
     window = window._replace(unmapped=unmapped)
     for adapter in (each for each in schedule.ADAPTERS if phase in each.phases):
@@ -82,13 +84,27 @@ def _learn(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None
             _move(contexts, positions)
     for warmup, tuning in zip(warmups, tunings, strict=True):
         warmup.tuning = tuning
-    if phase in schedule.WINDOW_ENDS:
+    if phase in schedule.WINDOW_ENDS and first.searches:
         watches = [warmup.modes for warmup in warmups]
+        for watch in watches:
+            watch.chains_are_apart = are_apart
         top = window.values[:, 0].max()
         modes.review(watches, contexts, unmapped(), top, tunings[0], problem)
         locks.review(
             [warmup.locks for warmup in warmups], contexts, first.draw, tunings[0], problem
         )
+
+
+def _are_apart(window: Window, n_watched: int, periods: Array) -> bool:
+    """Whether the chains disagree on a coordinate, on ℓ or on a discrete entry."""
+    if len(window.lengths) < 2:
+        return False
+    x = mixing.unwrapped(window.x, periods)
+    traces = (np.vstack([each.trace for each in own]) for own in window.batches)
+    others = [np.delete(each, np.s_[1 : 1 + n_watched], axis=1) for each in traces]
+    return mixing.are_apart([x[rows] for rows in window.rows_by_chain()]) or mixing.are_apart(
+        others
+    )
 
 
 def _carried(context: WarmupContext, old: Tuning, new: Tuning) -> Position | None:

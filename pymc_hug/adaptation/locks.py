@@ -52,9 +52,15 @@ class Search:
     ----------
     has_copies
         Whether a pilot stayed at the chain's own clusters, with their labels in another order.
+    leads
+        Where pilots have stayed that may have mass.
+    is_blind
+        Whether it found values that no pilot could be placed at, nor any chain move towards.
     """
 
     def __init__(self) -> None:
+        self.leads = list[Position]()
+        self.is_blind = False
         self.visits: Visits | None = None
         self.has_copies = False
         self._home: Position | None = None
@@ -146,6 +152,7 @@ class Search:
                 faults = ~faults
             elif is_shared and self._is_still(sweeper.plans[start.variable]):
                 self._unreached.append(start)  # Nothing shows that the chain could move at all.
+                self.is_blind = True
         if not faults.any():
             self._pilot = Pilot(position, brief=True)
             self._start = start
@@ -208,7 +215,7 @@ class Search:
             self.has_copies = True
         else:
             self._unreached.append(end)
-            self._starts = [each for each in self._starts if each.variable != end.variable]
+            self.leads.append(pilot.position)
 
 
 def review(

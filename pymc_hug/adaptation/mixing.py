@@ -1,5 +1,7 @@
 """How fast a chain moves, judged by each coordinate and by its distance from its median."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
@@ -10,6 +12,8 @@ from pymc_hug.core.metric_fit import jump_ratio
 STILL = 1e-9  # A normal score that varies less is constant.
 _WATCHED = 48  # coordinates; ranking more would take longer than drawing them
 _NOISE = 1.5  # standard errors, within which a correlation is lost
+_CLEAR = 8.0  # standard errors, by which chains are further apart than one deviation
+_CRAWLING = 0.3  # 1 - ρ at lag one. Slower chains may differ only because they have not yet met.
 
 
 def unwrapped(draws: Array, periods: Array) -> Array:
@@ -45,6 +49,17 @@ def slowest(draws: Array) -> NDArray[np.intp]:
         return np.arange(draws.shape[1])
     ratio = np.minimum(jump_ratio(draws), jump_ratio(np.abs(draws - draws.mean(axis=0))))
     return np.sort(np.argpartition(ratio, _WATCHED)[:_WATCHED])
+
+
+def are_apart(chains: Sequence[Array]) -> bool:
+    """Whether their means differ by more than chance, in a column where each mixes or is still."""
+    means = np.array([each.mean(axis=0) for each in chains])
+    spreads = np.array([each.std(axis=0) for each in chains])
+    ratios = np.where(spreads > 0, list(map(jump_ratio, chains)), 1.0).min(axis=0)
+    times = 2 / np.clip(ratios, _CRAWLING, 1.0) - 1
+    chance = _CLEAR * np.sqrt(times / min(map(len, chains)))
+    is_apart = np.ptp(means, axis=0) > (1 + chance) * spreads.max(axis=0) + STILL * abs(means[0])
+    return bool((is_apart & (ratios > _CRAWLING)).any())
 
 
 def autocorrelation_time(series: Array, about_own_means: bool = True) -> Array:

@@ -19,19 +19,23 @@ from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.metric import Metric, diagonal
 from pymc_hug.core.request import Request
 from pymc_hug.core.state import Position
-from pymc_hug.core.target import Target
+from pymc_hug.core.target import Target, evaluation_cost
 from pymc_hug.kernels import layout
 from pymc_hug.reparam.transform import recast
 from pymc_hug.runtime.pointer import CALLS
 
 FIRST_DRAW = 135  # The search starts once the metric makes L-BFGS quick, and here at the latest.
 _DISTANCES = (3.0, 10.0, 30.0)  # of the starts, in units or deviations, whichever is larger
+# Further starts, at any distance up to those, may take so many nanoseconds, which no user notices.
+_SPARE_TIME = 8e6
+_PYTHON = 8e4  # nanoseconds for a climb, beside its evaluations
 _LEVEL = 1e-3  # Summits whose heights differ by less are taken for copies.
 _CLIMB = 60  # The most evaluations for one run of L-BFGS.
 _CROSSING = 5  # Evaluations between two summits, in search of a valley.
 _AS_HIGH = 10  # A summit that is less than this lower in ℓ is reported without being weighed.
 _VISITED = 6  # deviations, within which the chain would have met a summit
 _VALLEY = 4  # A dip in ℓ that is any shallower gets crossed.
+_DIP = 2  # But from this depth on it is crossed so seldom that jumps would pay.
 
 
 class Watch:
@@ -41,17 +45,28 @@ class Watch:
     ----------
     left_behind
         Whether a point that the chain has passed is higher than its draws, and beyond a valley.
+    chains_are_apart
+        Whether the chains that it learns with disagreed in the last window.
     """
 
     def __init__(self, origin: Array) -> None:
         self.origin = origin
         self.highest = Peak(origin, -np.inf)
-        self.left_behind = False
+        self.left_behind = self.chains_are_apart = False
         self.multi_start: MultiStart | None = None
 
     @property
     def found(self) -> bool:
         return self.left_behind or bool(self.multi_start and self.multi_start.found)
+
+    @property
+    def leads(self) -> list[Position]:
+        """The places that it has come across in other modes, whatever their mass."""
+        return self.multi_start.leads if self.multi_start else []
+
+    @property
+    def has_sign(self) -> bool:
+        return self.found or self.chains_are_apart or bool(self.leads)
 
     @property
     def copies(self) -> bool:
@@ -117,6 +132,8 @@ def review(
     if tuning.bijector:
         x, gradients = map(window.centred, (window.x, window.values[:, layout.gradient(problem.d)]))
         metric = metric_fit.fit("low_rank", x, gradients, diagonal(np.ones(problem.d)))
+    each = _CLIMB * evaluation_cost(problem.target.facts, None, metric.stretch.size) + _PYTHON
+    n_more = int(_SPARE_TIME / each / len(watches)) if problem.target.facts.bounded_time else 0
     for place, (watch, (_, position, rng)) in enumerate(zip(watches, contexts, strict=True)):
         here = in_model(position, tuning.bijector)
         starts = [watch.origin]
@@ -124,6 +141,9 @@ def review(
             direction = rng.standard_normal(problem.d)
             offset = distance * np.maximum(1.0, spread) * direction / np.abs(direction).max()
             starts += [watch.origin + offset, watch.origin - offset]
+        for _ in range(n_more):
+            reach = _DISTANCES[-1] ** rng.random() * np.maximum(1.0, spread)
+            starts.append(watch.origin + reach * rng.uniform(-1, 1, problem.d))
         draws = Draws(home, spread, top, tuning.bijector)
         watch.multi_start = MultiStart(here, starts, draws, metric)
 
@@ -173,6 +193,7 @@ class MultiStart:
         self._pilot: Pilot | None = None
         self._control = Pilot(position.copy(), sweeps=False)
         self.found = self.done = self.copies = False
+        self.leads = list[Position]()
 
     def advance(self, target: Target, rng: np.random.Generator, limit: int) -> None:
         """Make one climb, or go on with weighing a summit."""
@@ -204,9 +225,15 @@ class MultiStart:
                 # This is a better mode if it has a summit. The neck of a funnel has none.
                 self._starts.insert(0, peak.x)
                 self._extensions -= 1
-        elif not _is_apart(target, home, peak, self._draws.spread, _CROSSING):
             return
-        elif target.facts.discrete_owners.size and abs(peak.lp - home.lp) < _LEVEL:
+        spread = self._draws.spread
+        if not _is_beyond(target, home.x, peak.x, spread / _VISITED):
+            return
+        if (depth := _valley(target, home, peak, _CROSSING)) > _DIP:
+            self.leads.append(self._at(peak))
+        if not (depth > _VALLEY and _is_beyond(target, home.x, peak.x, spread)):
+            return
+        if target.facts.discrete_owners.size and abs(peak.lp - home.lp) < _LEVEL:
             self.copies = True
         elif peak.lp > home.lp - _AS_HIGH:
             self.found = True
@@ -216,8 +243,12 @@ class MultiStart:
     def _send_pilot(self, summit: Peak) -> None:
         if all(abs(summit.lp - other) >= _LEVEL for other in self._weighed):
             self._weighed.append(summit.lp)
-            self._pilot = Pilot(self._position.copy(), sweeps=False)
-            self._pilot.position.x[:] = summit.x
+            self._pilot = Pilot(self._at(summit), sweeps=False)
+
+    def _at(self, summit: Peak) -> Position:
+        position = self._position.copy()
+        position.x[:] = summit.x
+        return position
 
     def _weigh(self, pilot: Pilot, target: Target, rng: np.random.Generator, limit: int) -> None:
         if not (pilot.advance(target, rng, limit) and self._control.advance(target, rng, limit)):
@@ -232,6 +263,7 @@ class MultiStart:
         is_above = float(recast(rows, values, None, draws.bijector)[1][:, 0].min()) > draws.top
         away = Peak(end.x, end.values[0])
         self.found = is_above or _is_apart(target, draws.best, away, draws.spread, _CROSSING)
+        self.leads += [end] if self.found else []
 
     def _is_plausible(self, target: Target, x: Array) -> bool:
         return target.facts.is_plausible(x, self._references) or np.allclose(x, self._x)
@@ -248,18 +280,21 @@ def _is_apart(
     n_probes: int,
     bijector: Bijector | None = None,
 ) -> bool:
-    """Whether `away` is beyond the draws about `home`, with a valley on the way.
+    """Whether `away` is beyond the draws about `home`, with a valley on the way."""
+    is_beyond = _is_beyond(target, home.x, away.x, spread)
+    return is_beyond and _valley(target, home, away, n_probes, bijector) > _VALLEY
 
-    That way is straight in the coordinates of the `bijector`.
-    """
-    if not _is_beyond(target, home.x, away.x, spread):
-        return False
+
+def _valley(
+    target: Target, home: Peak, away: Peak, n_probes: int, bijector: Bijector | None = None
+) -> float:
+    """How far ℓ dips below both, on a way that is straight in the coordinates of the `bijector`."""
     ends = _nearest_copies(target, home.x, away.x)
     (start, end), values = recast(ends, np.c_[[home.lp, away.lp], 0 * ends], None, bijector)
-    floor = values[:, 0].min() - _VALLEY
     bound = target.bind(bijector=bijector)
     shares = np.linspace(0, 1, n_probes + 2)[1:-1]
-    return any(not bound.evaluate(start + share * (end - start))[0] >= floor for share in shares)
+    on_the_way = [bound.evaluate(start + share * (end - start))[0] for share in shares]
+    return float(np.nan_to_num(values[:, 0].min() - np.min(on_the_way, initial=np.inf), nan=np.inf))
 
 
 def _is_beyond(target: Target, home: Array, away: Array, spread: Array) -> bool:

@@ -5,12 +5,13 @@ its draws is kept.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_hug.adaptation.initialisers.hamiltonian import Hamiltonian
 from pymc_hug.core.arrays import Array
-from pymc_hug.core.metric import diagonal
+from pymc_hug.core.metric import Metric, diagonal
 from pymc_hug.core.state import VALUES, Position
 from pymc_hug.core.target import Target
 from pymc_hug.runtime.pointer import CALLS, evaluate
@@ -19,6 +20,33 @@ _ROUND = 8  # evaluations, the fewest in which a sweep and some Hamiltonian step
 _KEPT = 12  # rounds, which make up the initialiser's last window
 _NEGLIGIBLE = 6.0  # The log of a ratio of masses. A quarter of a percent moves no usual summary.
 _ENTROPY_ERROR = 0.25  # as a share of the differences between two pilots, summed over coordinates
+
+
+class Extent(NamedTuple):
+    """What gives the log of a region's mass: the mean of ℓ there, plus the entropy of its law.
+
+    That is estimated as for a Gaussian, up to a constant.
+    """
+
+    level: float  # the mean of ℓ
+    variance: float  # of that estimate
+    entropies: Array  # that of each entry, and last what their correlations take away
+
+    @staticmethod
+    def of(level: float, variance: float, metric: Metric, discrete_variances: Array) -> "Extent":
+        discrete = 0.5 * np.log1p(2 * math.pi * math.e * discrete_variances)
+        parts = np.log(metric.scale), discrete, np.log(metric.stretch).sum()
+        return Extent(float(level), float(variance), np.hstack(parts))
+
+    @property
+    def log_mass(self) -> float:
+        return self.level + float(self.entropies.sum())
+
+    def most_over(self, other: "Extent") -> float:
+        """The most that the log of the ratio of their masses may be. Errors partly cancel."""
+        error = 2 * math.sqrt(self.variance + other.variance)
+        error += _ENTROPY_ERROR * float(np.abs(self.entropies - other.entropies).sum())
+        return self.log_mass - other.log_mass + error
 
 
 class Pilot:
@@ -32,6 +60,8 @@ class Pilot:
     ----------
     done
         Whether it has come to its end.
+    recent
+        Its last positions.
     """
 
     def __init__(self, position: Position, brief: bool = False, sweeps: bool = True) -> None:
@@ -40,8 +70,8 @@ class Pilot:
         self._sweeps = sweeps
         self.done = False
         self._swept = np.zeros(position.discrete.shape[1], bool)
-        self._moves: Hamiltonian | None = None
-        self._recent: list[Position] = []
+        self.moves: Hamiltonian | None = None
+        self.recent: list[Position] = []
 
     def advance(self, target: Target, rng: np.random.Generator, limit: int) -> bool:
         """Go on until it is `done`, which it returns, or the evaluations reach the `limit`."""
@@ -60,56 +90,39 @@ class Pilot:
         # Other steps may have changed the target since the last round.
         if not evaluate(target.handle, position.x, position.values):
             self.done = True
-            self._recent = []
+            self.recent = []
             return False
-        if not self._moves:
+        if not self.moves:
             free = np.zeros(position.x.size, bool)
             brief_from = 0.0 if self._brief else math.inf
-            self._moves = Hamiltonian(position, diagonal(1.0 + free), "low_rank", free, brief_from)
+            self.moves = Hamiltonian(position, diagonal(1.0 + free), "low_rank", free, brief_from)
         if self._sweeps:
             sweep(target, position)
-        self._moves.advance(target, position, rng, limit - int(target.counters[CALLS]))
-        self._recent = [*self._recent[1 - _KEPT :], position.copy()]
-        self.done = self._moves.done
+        self.moves.advance(target, position, rng, limit - int(target.counters[CALLS]))
+        self.recent = [*self.recent[1 - _KEPT :], position.copy()]
+        self.done = self.moves.done
         return True
 
     def draws(self) -> tuple[Array, Array]:
         """The pilot's last positions, and ℓ at each."""
-        x = np.array([each.x for each in self._recent])
-        return x, np.array([each.values[0] for each in self._recent])
+        x = np.array([each.x for each in self.recent])
+        return x, np.array([each.values[0] for each in self.recent])
 
     def is_negligible(self, control: "Pilot") -> bool:
-        """Whether its region surely has far less mass than that of the `control`.
-
-        The log of a region's mass is the mean of ℓ there, plus the entropy of its law. That is
-        estimated as for a Gaussian, and the same errors in the control cancel much of its own.
-        """
-        if not (self._recent and control._recent):  # Another step has made its place impossible.
+        """Whether its region surely has far less mass than that of the `control`."""
+        if not (self.recent and control.recent):  # Another step has made its place impossible.
             return True
-        ours = self.draws()[1]
-        theirs = control.draws()[1]
-        entropies, rest = self._entropy()
-        other_entropies, other_rest = control._entropy()
-        differences = entropies - other_entropies
-        log_ratio = ours.mean() - theirs.mean() + differences.sum() + rest - other_rest
-        error = 2 * math.sqrt(ours.var() / ours.size + theirs.var() / theirs.size)
-        error += _ENTROPY_ERROR * (np.abs(differences).sum() + abs(rest - other_rest))
-        return bool(log_ratio + error < -_NEGLIGIBLE)
+        return self.extent().most_over(control.extent()) < -_NEGLIGIBLE
 
     def discrete_values(self) -> Array:
         """A row for each of its last positions."""
-        return np.array([each.discrete[VALUES] for each in self._recent])
+        return np.array([each.discrete[VALUES] for each in self.recent])
 
-    def _entropy(self) -> tuple[Array, float]:
-        """The entropy of the draws, up to a constant.
-
-        It is in two parts: that of each entry, and what their correlations take away.
-        """
-        assert self._moves
-        metric = self._moves.metric
+    def extent(self) -> Extent:
+        assert self.moves
+        lp = self.draws()[1]
         z = self.discrete_values()[:, self._swept]
-        discrete = 0.5 * np.log1p(2 * math.pi * math.e * z.var(axis=0))
-        return np.append(np.log(metric.scale), discrete), float(np.log(metric.stretch).sum())
+        return Extent.of(lp.mean(), lp.var() / lp.size, self.moves.metric, z.var(axis=0))
 
 
 def sweep(target: Target, position: Position) -> int:

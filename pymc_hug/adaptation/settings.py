@@ -13,7 +13,7 @@ from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import Projection
 from pymc_hug.core.stages import stages_of
 from pymc_hug.core.state import Manifold
-from pymc_hug.core.target import arc_cost, held_stages
+from pymc_hug.core.target import Target, arc_cost, held_stages
 from pymc_hug.kernels.moves import Settings
 from pymc_hug.kernels.moves.block import BlockUpdate, shifts
 from pymc_hug.kernels.moves.hug import BOUNCES, RETRY_STEP_DIVISOR, hug_cost
@@ -48,6 +48,12 @@ class Frozen(NamedTuple):
     bijector: Bijector | None
     projection: Projection
     capped: bool  # The budget cut the draw short.
+
+    def bound(self, target: Target) -> Target:
+        """The target in these coordinates."""
+        settings = self.kernel.settings
+        evaluations = settings.n_arcs + settings.n_cycles * settings.cycle_cost
+        return target.bind(self.projection, self.bijector, evaluations)
 
 
 def settings_of(

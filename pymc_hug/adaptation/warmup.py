@@ -12,12 +12,13 @@ from pymc_hug.adaptation.initialisers import Initialiser, Start
 from pymc_hug.adaptation.initialisers.field import Field
 from pymc_hug.adaptation.pilot import sweep
 from pymc_hug.adaptation.settings import Frozen, Trial, frozen, kernel_of, settings_of
-from pymc_hug.adaptation.tuning import Problem, Tuning, first_tuning
+from pymc_hug.adaptation.tuning import Problem, Tuning, first_tuning, step_sizes_from
 from pymc_hug.adaptation.visits import Visits
 from pymc_hug.adaptation.window import Batch, Recorder, capacity
 from pymc_hug.constraints.projected_model import ProjectedModel
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.bijector import Bijector
+from pymc_hug.core.metric import Metric
 from pymc_hug.core.request import Request
 from pymc_hug.core.state import Position
 from pymc_hug.core.target import Target
@@ -59,6 +60,8 @@ class Warmup:
         Whether pilots were then left to run, which all the chains wait for.
     confirmed
         Whether it may end at once: the tuning is enough, and the search for modes is over.
+    searches
+        Whether it looks for mass elsewhere.
     """
 
     def __init__(
@@ -74,6 +77,7 @@ class Warmup:
         self.locks = locks.Search()
         self.draw = 0
         self.settled = self.confirmed = self.has_pilots = False
+        self.searches = True
         self._n_chains = 1
         self._spare = 0  # the evaluations that the last batch left for the searches
         self._begin(constraints, context)
@@ -97,6 +101,25 @@ class Warmup:
             self._initialiser = initialisers.choose(problem, context.position, self.start)
         else:
             self._end_initialiser(context)
+
+    def assume(self, metric: Metric, centre: Array, step_size: float) -> None:
+        """Tune for the mode that the chain is in, from what is known of that, and seek no other."""
+        self.searches = False
+        self.tuning = self.tuning._replace(
+            metric=metric,
+            centre=None if self.tuning.centre is None else centre,
+            step_sizes=step_sizes_from(step_size),
+        )
+
+    @property
+    def has_sign(self) -> bool:
+        """Whether it has seen any sign of another mode."""
+        return self.modes.has_sign or bool(self.locks.locked)
+
+    @property
+    def may_pause(self) -> bool:
+        """Whether a survey can take over. With discrete variables, it needs all the pilots."""
+        return self.has_sign and not self.start.z.size
 
     def _new_recorder(self, d: int) -> None:
         dense = self.request.metric_kind == "dense"

@@ -25,7 +25,7 @@ from pymc_hug.driver.progress import progress, silence
 from pymc_hug.driver.record import Record
 from pymc_hug.driver.sampler import Sampler
 from pymc_hug.driver.stopping import Stopping
-from pymc_hug.engine.run import Run, Tune
+from pymc_hug.engine.run import Run
 from pymc_hug.model.initial import Point
 from pymc_hug.model.target import ModelTarget
 from pymc_hug.storage import state
@@ -135,7 +135,8 @@ def extend(
                 run.contexts, options.streams(random_seed, len(contexts)), strict=True
             ):
                 context.rng = rng
-        drawing = Drawing(run, record, stopping, State([], *sampler.state(outputs)), deadline)
+        about = State([], *sampler.state(outputs))
+        drawing = Drawing(run, record, stopping, about, sampler.constrained(point), deadline)
         try:
             with progress(bool(progressbar) and not quiet, drawing):
                 if cut:
@@ -180,7 +181,7 @@ def _return_to_warm_up(
     run.contexts = [
         sampler.start(target.twin(), each, context.rng, True, cost) for each, context in pairs
     ]
-    run.tune = Tune() if cut["tune"] is None else Tune(cut["tune"], True)
+    run.tune = options.tuning(cut["tune"], cut.get("modes", "auto"), sampler)
 
 
 def _state(groups: Groups) -> State:

@@ -11,6 +11,8 @@ from pymc.util import RandomState
 
 from pymc_hug.api.step import HugStep
 from pymc_hug.core import checks
+from pymc_hug.driver.sampler import Sampler
+from pymc_hug.engine.run import Tune
 from pymc_hug.engine.snapshot import can_store
 from pymc_hug.model.internals import get_random_generator
 
@@ -42,6 +44,25 @@ def model_of(step: HugStep | None, model: Model | None) -> Model:
     if model is not None and model.root is not step.sampler.model.root:
         raise ValueError("step was built for another model. Build one with HugHop(model=model).")
     return step.sampler.model if model is None else model
+
+
+def tuning(tune: int | None, modes: str, sampler: Sampler) -> Tune:
+    """How long warm-up is, and whether it may survey the modes."""
+    request = sampler.request
+    obstacles = {
+        "tune=0": tune == 0,
+        "ManifoldHug": sampler.density.is_constrained,
+        'init="none"': request.init != "auto",
+        "a fixed metric": request.metric_kind in (None, "identity"),
+        "a fixed bijector": request.bijector is not None,
+    }
+    if found := [name for name, applies in obstacles.items() if applies]:
+        if modes == "search":
+            raise ValueError(
+                f'modes="search" tunes a kernel for each mode, which it cannot do with {found[0]}.'
+            )
+        modes = "local"
+    return Tune(modes=modes) if tune is None else Tune(tune, True, modes)
 
 
 def streams(random_seed: RandomState, chains: int) -> list[np.random.Generator]:

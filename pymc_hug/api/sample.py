@@ -24,7 +24,7 @@ from pymc_hug.driver.progress import progress, silence
 from pymc_hug.driver.record import Record
 from pymc_hug.driver.saving import Saver
 from pymc_hug.driver.stopping import Stopping
-from pymc_hug.engine.run import LONGEST_WARM_UP, Run, Tune
+from pymc_hug.engine.run import LONGEST_WARM_UP, Run
 from pymc_hug.model import initial
 from pymc_hug.model.initial import Initvals
 from pymc_hug.model.internals import claimant
@@ -53,6 +53,7 @@ def sample(
     max_time: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     quiet: bool = False,
+    modes: str = "auto",
     **kwargs: Any,
 ) -> Result:
     """Sample with a `HugHop` or a `ManifoldHug`, and return what `pymc.sample` would.
@@ -72,6 +73,11 @@ def sample(
         Seconds from the start of the call, after which it returns the draws so far.
     checkpoint : path, optional
         A NetCDF file that the run is saved to as it goes. The same call again goes on from it.
+    modes : {"auto", "search", "local"}
+        What to do about separate modes. With ``"auto"``, any sign of one in warm-up starts a search
+        for them all, and the chains then jump between those that have mass. ``"search"`` looks
+        four times as hard, and with no sign. With ``"local"``, each chain stays in the mode that
+        it starts in. So it does under `ManifoldHug`, a fixed metric, ``init="none"`` or ``tune=0``.
     tune : int, optional
         Draws of warm-up. By default it ends as soon as the tuning is good enough: after about 25
         for a posterior that is nearly Gaussian, and after 980 at the latest.
@@ -106,6 +112,7 @@ def sample(
     draws = checks.integer("draws", draws, 0)
     chains = checks.integer("chains", 4 if chains is None else chains, 1)
     tune = None if tune is None else checks.integer("tune", tune, 0)
+    modes = checks.choice("modes", modes, ("auto", "search", "local"))
     extra = keywords.sorted_out(kwargs, inspect.signature(sample).parameters, step is not None)
     model = options.model_of(step, model)
     converting = dict(idata_kwargs or {})
@@ -115,7 +122,12 @@ def sample(
     longest = LONGEST_WARM_UP if tune is None else tune
 
     def hand_over(reason: str) -> Result:
-        ours = {"target_ess": target_ess, "max_time": max_time, "checkpoint": checkpoint}
+        ours: dict[str, object] = {
+            "target_ess": target_ess,
+            "max_time": max_time,
+            "checkpoint": checkpoint,
+        }
+        ours["modes"] = modes if modes == "search" else None
         if names := [name for name, value in ours.items() if value is not None]:
             raise ValueError(
                 f"This call needs pm.sample, because {reason}; and pm.sample has no {names[0]}."
@@ -147,6 +159,7 @@ def sample(
         if extra.for_pymc:
             return hand_over(f"{' and '.join(extra.for_pymc)} needs PyMC's own loop")
         sampler = step.sampler
+        tuning = options.tuning(tune, modes, sampler)
         rngs = options.streams(random_seed, chains)
         seeds = [int(rng.integers(2**30)) for rng in rngs]
         points = sampler.initial.for_chains(initvals, seeds)
@@ -169,6 +182,7 @@ def sample(
             call = {
                 "chains": chains,
                 "tune": str(tune),
+                "modes": modes,
                 "step": new,
                 "random_seed": None if random_seed is None else digest(seeds),
                 "initvals": digest(initial.plain(initvals)),
@@ -190,9 +204,11 @@ def sample(
         )
         threads = threads if target.is_native and reader.is_native else 1
         run = Run(contexts, record.write, threads, record.largest_call)
-        run.tune = Tune() if tune is None else Tune(tune, True)
+        run.tune = tuning
         warm = saving and saving.restore(run, record, stopping, sampler, target)
-        drawing = Drawing(run, record, stopping, about, deadline, saving)
+        drawing = Drawing(
+            run, record, stopping, about, sampler.constrained(points[0]), deadline, saving
+        )
         try:
             with progress(bool(progressbar) and not quiet, drawing, extra.theme, evaluation):
                 if not warm:

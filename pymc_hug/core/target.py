@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -61,6 +61,9 @@ class Sweeps(Protocol):
     """The moves of a target's discrete variables. `x` is in the model's coordinates."""
 
     swept: Mask  # for each entry, whether it is not summed out
+    inputs: Indices  # the address from which the model reads it, or zero
+    bounds: Array  # its least and its greatest value, in two rows
+    power: Array  # one number, to which sweeps raise the density
 
     @property
     def plans(self) -> Sequence[DiscreteVariable]: ...
@@ -125,6 +128,14 @@ class Facts(Protocol):
         """Say what keeps `values`, the output at `x`, from being finite."""
 
 
+class Overlay(NamedTuple):
+    """A compiled function that calls the model's, and changes its values."""
+
+    address: int
+    given: Indices  # what it needs to know. The first entry gets the address of the model's.
+    memory: object  # which those addresses point into
+
+
 class Target(Protocol):
     """A model's function, in the coordinates of a bijector and with a projection's constraints.
 
@@ -146,6 +157,10 @@ class Target(Protocol):
     def n_constraints(self) -> int: ...
 
     @property
+    def is_native(self) -> bool:
+        """Whether it calls no Python, so that threads can share its work."""
+
+    @property
     def sweeper(self) -> Sweeps | None: ...
 
     def joint(self, rows: Array, lp: Array) -> Array:
@@ -153,6 +168,12 @@ class Target(Protocol):
 
     def unsummed(self) -> "Target":
         """The same model in its own coordinates, with no discrete variable summed out."""
+
+    def under(self, overlay: Overlay) -> "Target":
+        """The same model in its own coordinates, changed by an `overlay` that bindings keep."""
+
+    def twin(self) -> "Target":
+        """The same model and data in its own coordinates, for another thread."""
 
     def bind(
         self,

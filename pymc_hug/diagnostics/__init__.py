@@ -7,18 +7,19 @@ import numpy as np
 
 from pymc_hug.diagnostics import ess_rhat
 from pymc_hug.diagnostics.causes import by_cause
-from pymc_hug.diagnostics.findings import Entries, Setting, judge
+from pymc_hug.diagnostics.findings import Entries, Setting, judge, too_few_crossings
 from pymc_hug.diagnostics.measures import (
     CUT_SHORT,
     Result,
     known_mean,
     label,
+    mode_masses,
     read_stats,
     stuck_chains,
 )
-from pymc_hug.diagnostics.report import Finding, Report
+from pymc_hug.diagnostics.report import Finding, Mode, Report
 
-__all__ = ["Finding", "Report", "diagnose"]
+__all__ = ["Finding", "Mode", "Report", "diagnose"]
 
 
 def diagnose(idata: Result, var_names: Sequence[str] | None = None) -> Report:
@@ -67,6 +68,9 @@ def diagnose(idata: Result, var_names: Sequence[str] | None = None) -> Report:
     for name in ("n_reparameterized", "rank"):
         if name in stats:
             summary[name] = int(stats[name].sum(axis=-1).max())
+    if np.any(stats.get("discarded_mass")):
+        summary["discarded_mass"] = float(stats["discarded_mass"].max())
+    modes = mode_masses(stats)
     slow, apart = (label(posterior, *entry) for entry in (worst.slowest, worst.least_agreed))
     entries = Entries(
         draws,
@@ -76,8 +80,9 @@ def diagnose(idata: Result, var_names: Sequence[str] | None = None) -> Report:
         not stuck and ess_rhat.are_separate(draws, worst),
     )
     findings = list(judge(summary, stats, entries, stuck, _setting(idata)))
+    findings += too_few_crossings(modes, stats)
     are_apart = max(worst.rhat, lp.rhat) > ess_rhat.APART
-    return Report(summary, by_cause(findings, are_apart))
+    return Report(summary, by_cause(findings, are_apart), modes)
 
 
 def _setting(idata: Result) -> Setting:

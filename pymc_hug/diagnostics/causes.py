@@ -15,6 +15,7 @@ _EXPLAINS: dict[str, set[str]] = {
     "locked": {"other_mode"},
     "label_switching": set(),
     "other_mode": set(),
+    "crossings": _SLOW,
     "failures": set(),
     "thin": {"funnel", "divergences", "lp_mixing", *_BADLY_TUNED},
     "funnel": {"divergences", *_BADLY_TUNED, *_SLOW},
@@ -29,7 +30,7 @@ _EXPLAINS: dict[str, set[str]] = {
     "folding": set(),
 }
 # Chains in different modes disagree however long they run, and share a metric that suits none.
-_OF_MODES = ("locked", "label_switching", "other_mode")
+_OF_MODES = ("locked", "label_switching", "other_mode", "crossings")
 _OF_CHAINS_APART = {"divergences", *_SHAPES, *_BADLY_TUNED, *_SLOW} - {"stuck"}
 
 

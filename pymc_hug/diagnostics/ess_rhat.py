@@ -99,6 +99,19 @@ def precision(rows: Array, tails: Sequence[float] = TAILS) -> tuple[Array, Array
     return n / longest, np.fmax(rhats[:, ranks.BULK], rhats[:, ranks.FOLDED])
 
 
+def ess_of_means(rows: Array) -> Array:
+    """The effective draws for the mean of each (chain, draw) array in `rows`."""
+    count, chains, draws = rows.shape
+    if draws < FEWEST_DRAWS:
+        return np.zeros(count)
+    rows = np.delete(rows, draws // 2, axis=2) if draws % 2 else rows
+    centred = rows - rows.mean(axis=(1, 2), keepdims=True)
+    scale = np.abs(centred).max(axis=(1, 2), keepdims=True)
+    series = np.float32(centred / np.where(scale > 0, scale, 1.0))
+    times = _times_and_rhats(np.ascontiguousarray(series.reshape(count, 2 * chains, -1)))[0]
+    return rows[0].size / np.maximum(times, 1 / np.log10(rows[0].size))
+
+
 @lru_cache(maxsize=1)
 def _scores_by_rank(n: int) -> np.ndarray:
     return ndtri((np.arange(2 * n - 1) / 2 + 5 / 8) / (n + 1 / 4)).astype(np.float32)

@@ -16,7 +16,7 @@ from pymc_hug.diagnostics.measures import (
     shyest_tail,
     stride,
 )
-from pymc_hug.diagnostics.report import Finding
+from pymc_hug.diagnostics.report import Finding, Mode
 
 _LEAST_ESS = 400
 _APART = 1.05  # Chains with a larger R-hat are taken to disagree.
@@ -24,6 +24,11 @@ _DRAW_MORE = (
     f"Draw more with pymc_hug.extend(idata, target_ess={_LEAST_ESS}), which takes a result of "
     "pymc_hug.sample"
 )
+_WEIGH = (
+    'pymc_hug.sample weighs separate modes, unless it has modes="local" or a step that is fixed; '
+    "pm.sample cannot"
+)
+_UNSEEN = 0.01  # Modes that no chain visited may have this mass, if chance allows it.
 _RESHAPE = "give the scale of a neck a prior that keeps it away from zero"
 _TAILS = (0.025, 0.01)  # shares of the draws, at each end of ℓ
 # Acceptance in a tail, over that of all, that is too low. A neck is at the highest ℓ, and hides a
@@ -112,8 +117,8 @@ def _discrete(
         yield Finding(
             "locked",
             f"{message} More draws will not help.",
-            "Sum that variable out by hand, or write what depends on it as a function of it and of "
-            "independent noise. To see each part, start the chains there with initvals.",
+            f"{_WEIGH}. If they are too many for that, sum the variable out by hand, or write what "
+            "depends on it as a function of it and of independent noise.",
         )
 
 
@@ -245,8 +250,30 @@ def _modes(stats: dict[str, Array], entries: Entries, relabelled: bool) -> Itera
         yield Finding(
             "other_mode",
             message,
-            "Start every chain in the mode that matters with initvals, remove the symmetry that "
-            "makes several, or use pm.sample_smc to weigh them.",
+            f"{_WEIGH}. If they are too many for that, remove the symmetry that makes them, or "
+            "rule most of them out by the priors.",
+        )
+
+
+def too_few_crossings(modes: dict[int, Mode], stats: dict[str, Array]) -> Iterator[Finding]:
+    """The jumps must be frequent enough to weigh each mode, and reach all that have mass."""
+    if not modes:
+        return
+    visited = stats["mode"][..., -1]
+    unseen = 1 - sum(stats["mode_mass"][..., -1][visited == number][0] for number in modes)
+    number, slowest = min(modes.items(), key=lambda each: each[1].ess)
+    message = ""
+    if unseen > _UNSEEN + _LEAST_ESS / 10 / visited.size:
+        message = f"No chain reached modes that warm-up gave {unseen:.0%} of the mass."
+    elif slowest.ess < _LEAST_ESS:
+        message = f"The chains seldom jump in and out of mode {number}, so its mass of "
+        message += f"{slowest.mass:.3f} has an ESS of only {slowest.ess:.0f}."
+    if message:
+        yield Finding(
+            "crossings",
+            message,
+            f"{_DRAW_MORE}. Jumps are refused where a mode is far from Gaussian, so another form "
+            "of the model may help.",
         )
 
 

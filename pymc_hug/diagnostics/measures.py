@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 
 from pymc_hug.core.arrays import Array
 from pymc_hug.diagnostics import ess_rhat
+from pymc_hug.diagnostics.report import Mode
 
 Result: TypeAlias = Any  # an InferenceData on PyMC 5, and a DataTree on PyMC 6
 
@@ -155,6 +156,18 @@ def lower_chains(lp: Array) -> list[int]:
         errors = np.where(sizes > _LEAST_IN_TAIL, variances / sizes, np.inf)
     clear = squares > np.maximum(_CLEAR**2 * (errors + errors[best]), _FAR_LOWER**2)
     return np.flatnonzero(clear | (lp.max(axis=1) < lp.min(axis=1).max())).tolist()
+
+
+def mode_masses(stats: dict[str, Array]) -> dict[int, Mode]:
+    """Each visited mode's share of the draws. It is empty unless the chains could jump."""
+    if not np.any(stats.get("mode_mass", 1.0) < 1):
+        return {}
+    numbers = np.unique(visited := stats["mode"][..., -1])
+    indicators = 1.0 * (visited == numbers[:, None, None])
+    masses, ess = indicators.mean(axis=(1, 2)), ess_rhat.ess_of_means(indicators)
+    errors = np.sqrt(masses * (1 - masses) / np.maximum(ess, 1.0))
+    figures = np.transpose([masses, errors, ess]).tolist()
+    return {int(number): Mode(*each) for number, each in zip(numbers, figures, strict=True)}
 
 
 def stuck_chains(draws: dict[str, Array]) -> list[int]:

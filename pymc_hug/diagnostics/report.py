@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,15 @@ class Finding:
     name: str
     message: str
     advice: str
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A mode's `mass`, which is its share of the draws, with its `standard_error` and `ess`."""
+
+    mass: float
+    standard_error: float
+    ess: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,10 +33,13 @@ class Report:
         The run's figures by name.
     findings : tuple of Finding
         The problems that were found.
+    modes : dict of Mode
+        If the chains jumped between modes, each by its number in ``sample_stats["mode"]``.
     """
 
     summary: dict[str, float]
     findings: tuple[Finding, ...]
+    modes: dict[int, Mode] = field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -35,9 +47,13 @@ class Report:
         return not self.findings
 
     def _rows(self) -> list[tuple[str, str]]:
-        return [
+        figures = [
             (name, f"{value:,.0f}" if value >= 100 or isinstance(value, int) else f"{value:.3f}")
             for name, value in self.summary.items()
+        ]
+        return figures + [
+            (f"mass of mode {number}", f"{mode.mass:8.3f} ± {mode.standard_error:.3f}")
+            for number, mode in self.modes.items()
         ]
 
     def __repr__(self) -> str:

@@ -12,9 +12,12 @@ from pymc_hug.driver import stopping as reasons
 from pymc_hug.driver.record import Record
 from pymc_hug.driver.saving import Saver
 from pymc_hug.driver.stopping import Stopping
-from pymc_hug.engine.run import Run
+from pymc_hug.engine.run import Run, Tune
 from pymc_hug.engine.snapshot import Snapshot
+from pymc_hug.model.constrained import Constrained
 from pymc_hug.model.target import ModelTarget
+from pymc_hug.modes import survey
+from pymc_hug.modes.effort import OutOfTimeError
 from pymc_hug.storage.state import State
 from pymc_hug.storage.unfinished import Unfinished
 
@@ -22,13 +25,14 @@ _log = logging.getLogger("pymc")
 _STAGE = 2.0  # seconds between snapshots. The chains wait for each other at each.
 _WARM_UP_SHARE = 0.75  # The share of the time left that warm-up may take.
 _LP = ""  # the name of the log-density among the variables, which none of those can have
+_MODES = "the share of a mode"
 _MORE = "To go on, use pymc_hug.extend(idata, ...)."
 _WHY = {
     reasons.MAX_TIME: f"max_time has passed. Check them with pymc_hug.diagnose(idata). {_MORE}",
     reasons.INTERRUPT: f"it was interrupted. {_MORE}",
     reasons.MEMORY: "more draws would not fit in memory. Keep fewer variables with var_names.",
-    reasons.SEPARATE: "the chains are in different modes, and more draws cannot help. Start them "
-    "in one mode with initvals, remove the symmetry that makes several, or use pm.sample_smc.",
+    reasons.SEPARATE: "the chains are in different modes, and more draws cannot help. Read "
+    "pymc_hug.diagnose(idata).",
     reasons.NO_PROGRESS: "sixteen times the draws brought it little nearer to target_ess. The "
     "posterior may be improper, or have several modes. Read pymc_hug.diagnose(idata).",
 }
@@ -53,6 +57,7 @@ class Drawing:
         record: Record,
         stopping: Stopping,
         model: State,
+        constrained: Constrained,
         deadline: float,
         saver: Saver | None = None,
     ) -> None:
@@ -61,24 +66,26 @@ class Drawing:
         self.stopping = stopping
         self.reason = reasons.INTERRUPT
         self._model = model
+        self._constrained = constrained
         self.deadline = deadline
         self._saver = saver
         self._marked: tuple[int, list[Snapshot]] = (0, [])  # the draws so far, and the chains then
         self.cut_short = False
 
     @property
-    def plan(self) -> dict[str, float | None]:
+    def plan(self) -> dict[str, float | str | None]:
         """The arguments of the call that `extend` needs, to do what a cut warm-up left undone."""
         draws, target_ess = self.stopping.goal
         tune = self.run.tune
-        return {"draws": draws, "target_ess": target_ess, "tune": tune.end if tune.final else None}
+        length = tune.end if tune.final and not tune.is_paused else None
+        return {"draws": draws, "target_ess": target_ess, "tune": length, "modes": tune.modes}
 
     def warm_up(self) -> None:
         run = self.run
         saver = self._saver
         now = time.perf_counter()
         last = now + _WARM_UP_SHARE * (self.deadline - now)
-        while run.tune.end and not run.warm_up(min(last, saver.due if saver else last)):
+        while run.tune.end and not self._tune(min(last, saver.due if saver else last), last):
             if saver:
                 saver.save_warm_up(run, self.record)
             if time.perf_counter() > last:
@@ -90,6 +97,20 @@ class Drawing:
         if saver and not saver.due:  # A path that cannot be written is found early.
             saver.save_warm_up(run, self.record)
         run.end_warm_up()
+
+    def _tune(self, pause: float, deadline: float) -> bool:
+        """Warm up until the `pause`, and say if it is over. A survey runs to the `deadline`."""
+        run = self.run
+        if not run.warm_up(pause):
+            return False
+        if not survey.is_wanted(run):
+            return True
+        try:
+            is_frozen = survey.survey(run, self._constrained, deadline)
+        except OutOfTimeError:
+            return False
+        run.tune = Tune() if run.tune.is_paused and not is_frozen else Tune(run.tune.end, True)
+        return self._tune(pause, deadline)
 
     def draw(self) -> None:
         """Ctrl-C leaves the record and the snapshots sound."""
@@ -139,7 +160,9 @@ class Drawing:
         if not self.stopping.target:
             return {}
         values, stats = self.record.first(self.record.drawn)
-        return {_LP: stats["lp"]} | values
+        modes = np.unique(stats["mode"])
+        indicators = {_MODES: stats["mode"][..., None] == modes} if modes.size > 1 else {}
+        return {_LP: stats["lp"]} | indicators | values
 
     def _mark(self) -> None:
         self._marked = self.record.drawn, list(map(Snapshot.of, self.run.contexts))

@@ -19,6 +19,7 @@ from pymc_hug.engine import loading
 from pymc_hug.engine.chain import Chain
 from pymc_hug.engine.run import ChainContext
 from pymc_hug.engine.start import new_chain
+from pymc_hug.model.constrained import Constrained
 from pymc_hug.model.constraints import Residual
 from pymc_hug.model.density import Density
 from pymc_hug.model.initial import InitialPoints, Point
@@ -150,6 +151,9 @@ class Sampler:
         chosen = isinstance(self.request.rank, str)
         if chosen and not frozen.projection.rank and self.archive.is_news(_BLOB):
             warnings.warn(_BLOB, stacklevel=3)
+
+    def constrained(self, point: Point) -> Constrained:
+        return Constrained(self.model, self.density.layout, point)
 
     def reader(self, outputs: Outputs, point: Point, context: ChainContext) -> OutputReader:
         """A reader of the outputs, for the shapes that they have where a chain stands."""

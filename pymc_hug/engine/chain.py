@@ -6,10 +6,11 @@ import numpy as np
 
 from pymc_hug.adaptation.settings import Frozen, settings_of
 from pymc_hug.adaptation.warmup import Warmup, WarmupContext
-from pymc_hug.core.arrays import Array
+from pymc_hug.core.arrays import Array, Indices
 from pymc_hug.core.state import VALUES, Position
 from pymc_hug.core.target import Target
-from pymc_hug.engine.statistics import Draws, WarmupSummary, is_diverging
+from pymc_hug.engine.atlas import Atlas, Traveller
+from pymc_hug.engine.statistics import Draws, WarmupSummary, is_diverging, of_kernels
 from pymc_hug.kernels import cycles
 from pymc_hug.kernels.moves import Info
 from pymc_hug.kernels.records import Block
@@ -38,6 +39,8 @@ class Chain:
         What the user should be told of this chain, until the caller takes it away.
     divergences, still
         The draws since tuning that diverged, and those since it last moved.
+    atlas, mode
+        The modes that it jumps between, if any, and the one whose kernel is now its `phase`.
     """
 
     def __init__(self, position: Position, phase: Warmup | Frozen) -> None:
@@ -48,6 +51,8 @@ class Chain:
         # A draw of the initialiser, tuning or not.
         self._owed = isinstance(phase, Warmup) and phase.request.init == "auto"
         self.divergences = self.still = 0
+        self.atlas: Atlas | None = None
+        self.mode = 0
         self._usable = True
         self._moved = False
 
@@ -60,9 +65,7 @@ class Chain:
         """The target in this chain's coordinates, and with the constraints that it follows."""
         if isinstance(phase := self.phase, Warmup):
             return target.bind(phase.tuning.projection, phase.tuning.bijector)
-        settings = phase.kernel.settings
-        evaluations = settings.n_arcs + settings.n_cycles * settings.cycle_cost
-        return target.bind(phase.projection, phase.bijector, evaluations)
+        return phase.bound(target)
 
     def where(self, target: Target) -> tuple[Array, Array]:
         """The position as a row of `Draws`, and its log-density."""
@@ -104,11 +107,31 @@ class Chain:
             lp = target.joint(x := np.hstack([x, block.z]), lp)
         counts = np.zeros(len(x), int)
         if not tune:
-            self._watch(before, block.x)
+            counts = self._watch(before, block.x, block.info)
             self.freeze(context)
-            counts = self.divergences + np.cumsum(is_diverging(Info(*block.info.T)))
-            self.divergences = int(counts[-1])
         return Draws(x, lp, block.info.copy(), block.settings, self.summary, counts)
+
+    def travel(
+        self, traveller: Traveller, target: Target, rng: np.random.Generator, n: int
+    ) -> Draws:
+        """Make `n` draws with the chain's atlas."""
+        modes = traveller.atlas.modes
+        before = self.position.x[None], self.position.values[:1]
+        (before,), _ = self.bound(target).to_model(*map(np.copy, before))
+        if target.sweeper:
+            target.sweeper.prepare(self.position, rng, False)
+        journey = traveller.travel(self.position, self.mode, rng, n)
+        self.mode = int(journey.kernels[-1])
+        self.phase = modes[self.mode].frozen
+        counts = self._watch(before, journey.rows[:, : before.size], journey.info)
+        varying = of_kernels([each.frozen.kernel.settings for each in modes], journey.kernels) | {
+            "mode": journey.modes,
+            "mode_mass": np.array([each.mass for each in modes])[journey.modes],
+            "jump_acceptance_rate": journey.acceptance,
+        }
+        lp = target.joint(journey.rows, journey.lp)
+        settings = self.phase.kernel.settings
+        return Draws(journey.rows, lp, journey.info, settings, self.summary, counts, varying)
 
     def _block(self, context: WarmupContext, bound: Target, most: int) -> Block:
         phase = self.phase
@@ -157,12 +180,12 @@ class Chain:
         if warmup.modes.left_behind:
             self.complaints.append(
                 "passed a point during warm-up that is more probable than any near its draws, so "
-                "it has probably ended in a minor mode. Start it in the best mode with initvals."
+                "it has probably ended in a minor mode. Read `diagnose`."
             )
         elif warmup.modes.found:
             self.complaints.append(
                 "has a separate mode in its posterior that it does not visit, so its draws are "
-                "incomplete. Remove the symmetry that causes it, or use pm.sample_smc."
+                "incomplete. Read `diagnose`."
             )
         if error := warmup.tuning.fit_error:
             self.complaints.append(
@@ -170,7 +193,8 @@ class Chain:
                 "a hierarchy, so check the lower tail of each scale."
             )
 
-    def _watch(self, before: Array, rows: Array) -> None:
+    def _watch(self, before: Array, rows: Array, info: Array) -> Indices:
+        """Complain if the chain is stuck, and return its divergences up to each of these draws."""
         if len(rows) > 1:
             changes = np.flatnonzero(np.diff(rows, axis=0, prepend=before[None]).any(axis=1))
             longest = np.diff(np.r_[-1 - self.still, changes, len(rows)]) - 1
@@ -184,3 +208,6 @@ class Chain:
                 f"has not moved in {_STUCK} draws. Tune for longer, or lower any step_size or "
                 "hop_scale that you fixed."
             )
+        counts = self.divergences + np.cumsum(is_diverging(Info(*info.T)))
+        self.divergences = int(counts[-1])
+        return counts

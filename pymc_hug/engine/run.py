@@ -11,6 +11,7 @@ from pymc_hug.adaptation import cross_chain, schedule
 from pymc_hug.adaptation.warmup import Warmup, WarmupContext
 from pymc_hug.core.target import Target, evaluation_cost
 from pymc_hug.core.threads import take_turns, thread_pool
+from pymc_hug.engine.atlas import Traveller
 from pymc_hug.engine.chain import Chain
 from pymc_hug.engine.statistics import Draws
 from pymc_hug.kernels.moves import Info
@@ -25,10 +26,16 @@ Sink = Callable[[int, bool, Draws], None]
 
 
 class Tune(NamedTuple):
-    """The draw up to which warm-up goes, and whether that is decided or only the latest."""
+    """The draw up to which warm-up goes, and whether that is decided or only the latest.
+
+    `modes` is the argument of `sample`, until a survey of them has been made. Unless it is "local",
+    a sign of another mode ends warm-up early, and it `is_paused`.
+    """
 
     end: int = schedule.LAST_END
     final: bool = False
+    modes: str = "local"
+    is_paused: bool = False
 
 
 class ChainContext:
@@ -43,6 +50,15 @@ class ChainContext:
         self.evaluation_time = 0.0  # in seconds, as the chain's start found it
         self.draw_time = _SLICE
         self.held: Draws | None = None  # the last of a phase, which pay for what is learned
+        self._traveller: Traveller | None = None
+
+    def advance(self, tune: bool, most: int) -> Draws:
+        """Make up to `most` draws."""
+        with self.target.guard():
+            if not self.chain.atlas:
+                return self.chain.advance(self.target, self.rng, tune, most)
+            self._traveller = self._traveller or Traveller(self.chain.atlas, self.target)
+            return self.chain.travel(self._traveller, self.target, self.rng, most)
 
     def for_warm_up(self) -> WarmupContext:
         return WarmupContext(self.target, self.chain.position, self.rng)
@@ -92,10 +108,12 @@ class Run:
             if self.tune.final:
                 if min(counts) >= self.tune.end:
                     return True
+            elif self.tune.modes != "local" and any(each.may_pause for each in warmups):
+                self.tune = Tune(max(counts), True, self.tune.modes, is_paused=True)
             elif all(each.confirmed for each in warmups):
-                self.tune = Tune(max(counts), True)
+                self.tune = Tune(max(counts), True, self.tune.modes)
             elif _are_settled(warmups) or min(counts) >= self.tune.end:
-                self.tune = Tune(max(counts) + schedule.SETTLING, True)
+                self.tune = Tune(max(counts) + schedule.SETTLING, True, self.tune.modes)
         return False
 
     @property
@@ -151,8 +169,7 @@ class Run:
             most = max(
                 1, min(end - context.count, int(_SLICE / context.draw_time), self._largest_call)
             )
-            with context.target.guard():
-                draws = context.chain.advance(context.target, context.rng, tune, most)
+            draws = context.advance(tune, most)
             seconds = time.perf_counter() - start
             calls = Info(*draws.info.T).calls.sum() + context.target.counters[CALLS]
             facts = context.target.facts

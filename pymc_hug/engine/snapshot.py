@@ -7,6 +7,7 @@ import numpy as np
 from pymc_hug.adaptation.settings import Frozen
 from pymc_hug.core.state import Position
 from pymc_hug.core.target import Target
+from pymc_hug.engine.atlas import Atlas
 from pymc_hug.engine.chain import Chain
 from pymc_hug.engine.run import ChainContext
 from pymc_hug.engine.statistics import WarmupSummary
@@ -26,6 +27,8 @@ class Snapshot(NamedTuple):
     divergences: int
     still: int
     behind: int = 0
+    atlas: Atlas | None = None
+    mode: int = 0
 
     @staticmethod
     def of(context: ChainContext) -> "Snapshot":
@@ -33,13 +36,17 @@ class Snapshot(NamedTuple):
         state = dict(context.rng.bit_generator.state)
         assert isinstance(chain.phase, Frozen)
         position = chain.position.copy()
-        return Snapshot(chain.phase, chain.summary, position, state, chain.divergences, chain.still)
+        counts = chain.divergences, chain.still, 0
+        return Snapshot(
+            chain.phase, chain.summary, position, state, *counts, chain.atlas, chain.mode
+        )
 
     def context(self, target: Target) -> ChainContext:
         chain = Chain(self.position.copy(), self.frozen)
         chain.summary = self.summary
         chain.divergences = self.divergences
         chain.still = self.still
+        chain.atlas, chain.mode = self.atlas, self.mode
         if target.sweeper:
             target.sweeper.load(chain.position)
         return ChainContext(chain, target, generator(self.random_state))

@@ -40,7 +40,7 @@ _summarise = in_turn([move.summarise for move in MOVES])
 
 
 @bare_kernel
-def _run(
+def make_draws(
     handle: Handle,
     position: tuple[Array, Array, Array, Array],
     metric_arrays: tuple[Array, Array, Array],
@@ -116,6 +116,20 @@ def run(
     The result has the first `n_values` of the function's values at each draw, and the first
     `n_path` positions that the chain has between cycles.
     """
+    block, arguments = prepared(position, kernel, rng, n_draws, n_values, n_path)
+    make_draws(handle, *arguments)
+    return block
+
+
+def prepared(
+    position: Position,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    n_draws: int = 1,
+    n_values: int = 1,
+    n_path: int = 0,
+) -> tuple[Block, tuple]:
+    """An empty block, and the arguments after the handle with which `make_draws` fills it."""
     settings, metric, manifold, centre, held, shifts = kernel
     d = position.x.size
     z = position.discrete[VALUES]
@@ -150,8 +164,7 @@ def run(
     if held is not None:
         metric = metric._replace(scale=metric.scale.copy())
         metric.scale[held] = 0.0
-    _run(handle, state, metric[:], surrogate, manifold, stream(rng), values, buffers, rows)
-    return block
+    return block, (state, metric[:], surrogate, manifold, stream(rng), values, buffers, rows)
 
 
 def at_rest(position: Position, settings: Settings, acceptance: float = 0.0) -> Block:

@@ -28,7 +28,8 @@ from pymc_hug.runtime.pointer import (
 SAMPLING, TUNING, REPAIRING = range(3)
 # A descriptor has these entries, and then a row for each variable. All but numbers are addresses.
 # REACH is how many times longer than usual a step may be, while a start is being repaired.
-FUNCTION, MODEL, MODE, REACH, N_ROWS, SIZE, STATE, NEXT_DOUBLE, GENERATOR, HEADER = range(10)
+# The density is raised to the POWER, which is one except on a rung of a ladder.
+FUNCTION, MODEL, MODE, REACH, N_ROWS, SIZE, STATE, NEXT_DOUBLE, GENERATOR, POWER, HEADER = range(11)
 HANDLE, EARLY, LATE, INPUT, FIRST, COUNT, N_TERMS, LOWER, UPPER, WIDTH, IS_GIBBS, RUN = range(12)
 ENTRIES, RUNS, CURRENT, TRIED, ROOM, CHAIN, ROW = range(12, 19)
 N_BUFFERS = 5  # vectors to work in, each with a number for every entry
@@ -57,11 +58,23 @@ def _uniform(given: Indices) -> float:
 
 
 @part
+def show(inputs: Indices, z: Array) -> None:
+    """Write each discrete entry to the address from which the model reads it, if it has one."""
+    for i in range(z.size):
+        if inputs[i]:
+            read = at(inputs[i], np.float64)
+            read[0] = z[i]
+
+
+@part
 def _evaluate(given: Indices, row: Indices, into: int) -> None:
     terms = at(row[into], np.float64)
     if jump(row[LATE], at(given[STATE], np.float64), terms, at(row[HANDLE], np.int64)) != OK:
         for t in range(row[N_TERMS]):
             terms[t] = np.nan
+    power = at(given[POWER], np.float64)[0]
+    for t in range(0 if power == 1.0 else row[N_TERMS]):
+        terms[t] *= power
 
 
 @part

@@ -118,6 +118,12 @@ class Sweeper:
     ----------
     swept
         For each entry, whether that function reads it. The rest are summed out.
+    inputs
+        The address from which it reads each, or zero.
+    bounds
+        Each entry's least and greatest value, in two rows.
+    power
+        One number, to which sweeps raise the density.
     """
 
     def __init__(
@@ -126,17 +132,21 @@ class Sweeper:
         self.plans = plans
         self.instances = instances
         self._inputs = inputs
-        self._bounds = np.empty((2, sum(plan.lower.size for plan in plans)))
-        self.swept = np.zeros(self._bounds.shape[1], bool)
+        self.bounds = np.empty((2, sum(plan.lower.size for plan in plans)))
+        self.inputs = np.zeros(self.bounds.shape[1], np.int64)
         for plan, read in zip(plans, inputs, strict=True):
-            self._bounds[:, plan.piece] = plan.lower, plan.upper
-            self.swept[plan.piece] = read is not None
+            self.bounds[:, plan.piece] = plan.lower, plan.upper
+            if read is not None:
+                self.inputs[plan.piece] = read.ctypes.data + 8 * np.arange(read.size)
+        self.swept = self.inputs > 0
+        self.power = np.ones(1)
         self._kept: list[np.ndarray] = []
         rows = list(map(self._row, plans, instances, inputs))
         header = np.zeros(sweep.HEADER, np.int64)
         header[sweep.FUNCTION] = sweep.sweep().address or 0
         header[sweep.N_ROWS] = len(rows)
         header[sweep.SIZE] = sum(plan.lower.size for plan in plans)
+        header[sweep.POWER] = self.power.ctypes.data
         self._descriptor = np.concatenate([header, *rows])
 
     def _address(self, array: np.ndarray) -> int:
@@ -156,7 +166,7 @@ class Sweeper:
         buffers = (
             address(np.zeros(n)) for n in (n_terms, n_terms, sweep.N_BUFFERS * plan.lower.size)
         )
-        bounds = map(address, self._bounds[:, plan.piece])
+        bounds = map(address, self.bounds[:, plan.piece])
         return np.array(
             [
                 *(*functions, 0 if read is None else address(read), *sizes),
@@ -180,7 +190,6 @@ class Sweeper:
 
     def attach(self, handle: Handle) -> None:
         handle[pointer.SWEEP] = self._descriptor.ctypes.data
-        self._descriptor[sweep.MODEL] = handle[pointer.ADDRESS]
 
     def load(self, position: Position) -> None:
         """Show the model's function the discrete variables."""
@@ -198,6 +207,7 @@ class Sweeper:
 
     def sweep(self, handle: Handle, position: Position) -> bool:
         """Say whether the values at the position are then finite."""
+        self._descriptor[sweep.MODEL] = handle[pointer.ADDRESS]
         handle[pointer.ADDRESS] = self._descriptor[sweep.FUNCTION]
         try:
             return pointer.evaluate(handle, position.x, position.values)
@@ -207,12 +217,12 @@ class Sweeper:
     @contextmanager
     def holding(self, position: Position, entries: Indices) -> Iterator[None]:
         """Meanwhile, sweeps leave these entries at the values that they have."""
-        before = self._bounds[:, entries]
-        self._bounds[:, entries] = position.discrete[VALUES, entries]
+        before = self.bounds[:, entries]
+        self.bounds[:, entries] = position.discrete[VALUES, entries]
         try:
             yield
         finally:
-            self._bounds[:, entries] = before
+            self.bounds[:, entries] = before
 
     def repair(
         self,
@@ -229,7 +239,7 @@ class Sweeper:
         by degrees. To `settle` is then to go on until the log-density stops rising.
         """
         z = position.discrete[VALUES]
-        np.clip(z, *self._bounds, out=z)
+        np.clip(z, *self.bounds, out=z)
         self.prepare(position, rng, False)
         if not self._impossible(x, z):
             return []

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import Ordered
 from pymc.distributions.truncated import TruncatedRV
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -66,6 +67,12 @@ def truncation(rv: Variable) -> tuple[Variable, Variable, Variable] | None:
         return None
     *parameters, lower, upper = rv.owner.inputs
     return op.base_rv_op.make_node(*parameters).default_output(), lower, upper
+
+
+def ordering(transform: object) -> Ordered | None:
+    """The part of a transform, or of a chain of them, that puts a vector in order."""
+    parts = getattr(transform, "transform_list", [transform])
+    return next((each for each in parts if isinstance(each, Ordered)), None)
 
 
 def has_derived_density(rv: Variable) -> bool:

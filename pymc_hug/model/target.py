@@ -9,9 +9,10 @@ from pymc_hug.compiler.llvm.program import Instance
 from pymc_hug.core.arrays import Array, Indices
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.projection import NOTHING, Projection
-from pymc_hug.core.target import Facts
+from pymc_hug.core.target import Facts, Overlay
 from pymc_hug.kernels.sweeper import Plan, Sweeper
 from pymc_hug.reparam.transform import Transform
+from pymc_hug.runtime.pointer import ADDRESS, OVERLAY
 from pymc_hug.runtime.projecting import Projector
 
 _KEPT = 4  # Bindings that are cached, since a chain goes back and forth between a few.
@@ -58,6 +59,7 @@ class ModelTarget:
         projection: Projection = NOTHING,
         transform: Transform | None = None,
         discrete: Discrete | None = None,
+        overlay: Overlay | None = None,
     ) -> None:
         self.discrete = discrete
         self.sweeper = discrete.sweeper if discrete else None
@@ -73,6 +75,10 @@ class ModelTarget:
         self._unsummed: ModelTarget | None = None
         self._source: object = None
         self._size = program.size + projection.rank + projection.entries.size
+        self._overlay = overlay
+        if overlay:
+            overlay.given[0] = program.address
+            self.handle[[ADDRESS, OVERLAY]] = overlay.address, overlay.given.ctypes.data
         if projection.rank and program.second:
             f = instance.view(program.second.values)
             self._projector = Projector(projection, facts.owners.size, f, program.row_address)
@@ -107,7 +113,8 @@ class ModelTarget:
                     return known
                 transform = own
         transform = transform or (bijector and Transform(bijector, evaluations))
-        bound = ModelTarget(self.facts, self.instance, projection, transform, self.discrete)
+        parts = (projection, transform, self.discrete, self._overlay)
+        bound = ModelTarget(self.facts, self.instance, *parts)
         self._bound = [bound, *self._bound[: _KEPT - 1]]
         return bound
 
@@ -123,8 +130,10 @@ class ModelTarget:
             self._unsummed = ModelTarget(self.facts, instance, discrete=discrete)
         return self._unsummed
 
+    def under(self, overlay: Overlay) -> "ModelTarget":
+        return ModelTarget(self.facts, self.instance, discrete=self.discrete, overlay=overlay)
+
     def twin(self) -> "ModelTarget":
-        """The same model and data, for another thread."""
         twin = self.instance.twin()
         return ModelTarget(self.facts, twin, discrete=self.discrete and self.discrete.twin(twin))
 

@@ -24,7 +24,7 @@ _SOURCES = [
     *sorted(_PACKAGE.glob("kernels/moves/*.py")),
     *sorted(_PACKAGE.glob("runtime/*.py")),
     *sorted(_PACKAGE.glob("reparam/tape/*.py")),
-    *(_PACKAGE / "core" / f"{name}.py" for name in ("arrays", "costs", "metric", "state")),
+    *(_PACKAGE / "core" / f"{name}.py" for name in ("arrays", "chart", "costs", "metric", "state")),
 ]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
@@ -32,7 +33,10 @@ SWEEP = 8  # if not zero, the address of what `kernels.sweep` needs to know
 # If not zero, the address of a chain's position. A bijector then keeps what it has factorised
 # there, and gives a gradient of zero in the coordinates that its factors depend on.
 HELD_AT = 9
-HEADER = 10  # After it, a function from Numba finds the address and shape of each array.
+# If not zero, the function at ADDRESS is an overlay, which changes the values of the model's own.
+# This is the address of what it needs to know, beginning with where that is.
+OVERLAY = 10
+HEADER = 11  # After it, a function from Numba finds the address and shape of each array.
 
 # What may be WANTED. The last is for a bijector alone, which gives its own outputs.
 EVERYTHING, GRADIENT_ONLY, VALUE_ONLY, POINT_ONLY = range(4)
@@ -69,6 +73,28 @@ def _at(typing_context: object, address: types.Type, dtype: types.NumberClass) -
         return builder.inttoptr(arguments[0], context.get_value_type(pointer))
 
     return pointer(address, dtype), generate
+
+
+@intrinsic
+def _array_at(typing_context: object, address: types.Type, shape: types.UniTuple) -> tuple:
+    """The contiguous floats at an address, as an array. `numba.carray` needs reference counts."""
+    kind = types.Array(types.float64, len(shape), "C")
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
+        array = context.make_array(kind)(context, builder)
+        lengths = cgutils.unpack_tuple(builder, arguments[1])
+        strides = [context.get_constant(types.intp, 8)]
+        for length in lengths[:0:-1]:
+            strides.insert(0, builder.mul(length, strides[0]))
+        data = builder.inttoptr(arguments[0], array.data.type)
+        context.populate_array(
+            array, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(address, shape), generate
 
 
 @intrinsic
@@ -125,6 +151,7 @@ def _next_of(kind: types.Type) -> Any:
 
 uniform_from, word_from = _next_of(types.float64), _next_of(types.uint64)
 at: Any = _at
+array_at: Any = _array_at
 jump: Any = _jump
 call_with: Any = _call_with
 

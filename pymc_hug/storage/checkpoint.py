@@ -121,7 +121,7 @@ class Checkpoint:
         if facts["format"] > state.FORMAT:
             raise ValueError(f"{self.path} is from a later version of pymc-hug. {_ADVICE}")
         state.require_same(facts["fingerprint"], self._fingerprint, then["var_names"], self.refusal)
-        if other := [name for name, now in call.items() if now not in (None, then.get(name))]:
+        if other := [name for name, now in call.items() if now not in (None, then.get(name, now))]:
             raise ValueError(
                 f"{self.path} is from a call with other {' and '.join(other)}. {_ADVICE}"
             )

@@ -21,20 +21,25 @@ from scipy.sparse import csr_array
 
 from pymc_hug.adaptation.settings import Frozen
 from pymc_hug.core.bijector import Bijector, Tape
+from pymc_hug.core.chart import Chart
 from pymc_hug.core.metric import Metric
 from pymc_hug.core.projection import Pattern, Projection
 from pymc_hug.core.state import Manifold, Position
+from pymc_hug.engine.atlas import Atlas, Mode
 from pymc_hug.engine.snapshot import Snapshot
 from pymc_hug.engine.statistics import WarmupSummary
 from pymc_hug.kernels.moves import Settings
 from pymc_hug.kernels.records import Kernel
 
 STORED: dict[str, type] = {
+    "atlas": Atlas,
     "bijector": Bijector,
+    "chart": Chart,
     "frozen": Frozen,
     "kernel": Kernel,
     "manifold": Manifold,
     "metric": Metric,
+    "mode": Mode,
     "pattern": Pattern,
     "position": Position,
     "projection": Projection,

@@ -42,6 +42,32 @@ def _stage_cost(d: int) -> int:
     return max(_CLIMB + 1 + d, 2 * d + _TRIALS)
 
 
+def curvature(target: Target, x: Array, metric: Metric) -> tuple[Metric, bool] | None:
+    """The metric that the curvature at x gives, measured with steps that suit an earlier `metric`.
+
+    Also says whether that is settled: x is a summit, and those steps were sound.
+    """
+    axes = metric.times_rows(np.eye(x.size))
+    rows = [target.evaluate(each) for each in (x, *(x + _PROBE * axes))]
+    if not all(np.isfinite(row).all() for row in rows):
+        return None
+    gradients = metric.whitened(np.array(rows)[:, layout.gradient(x.size)])
+    hessian = (gradients[0] - gradients[1:]) / _PROBE
+    curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
+    if not 0 < (greatest := np.abs(curvatures).max()) < np.inf:
+        return None
+    widths = np.maximum(np.abs(curvatures), _FLATTEST * greatest) ** -0.5
+    distance = np.linalg.norm(gradients[0] @ directions * widths)
+    is_settled = distance < 0.2 and curvatures[0] > 1 / _SETTLED and greatest < _SETTLED
+    return metric_fit.from_root(axes.T @ directions * widths), bool(is_settled)
+
+
+def is_near_gaussian(log_weights: Array) -> bool:
+    """Whether some draws from an approximation have nearly equal importance weights."""
+    lower, upper = np.sort(log_weights)[[log_weights.size // 4, -1 - log_weights.size // 4]]
+    return bool(upper - lower < _MISFIT)
+
+
 class Laplace:
     """Climbs to a summit, and puts the chain at a draw from the Gaussian with the curvature there.
 
@@ -101,20 +127,11 @@ class Laplace:
     def _climb(self, target: Target, position: Position, rng: np.random.Generator) -> str:
         self._rounds += 1
         summit = climb(target, self._summit.x, self._metric, _CLIMB, self._references)[0]
-        axes = self._metric.times_rows(np.eye(summit.x.size))
-        rows = [target.evaluate(x) for x in (summit.x, *(summit.x + _PROBE * axes))]
-        if not all(np.isfinite(row).all() for row in rows):
+        if not (found := curvature(target, summit.x, self._metric)):
             return "failed"
-        gradients = self._metric.whitened(np.array(rows)[:, layout.gradient(summit.x.size)])
-        hessian = (gradients[0] - gradients[1:]) / _PROBE
-        curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
-        if not 0 < (greatest := np.abs(curvatures).max()) < np.inf:
-            return "failed"
-        widths = np.maximum(np.abs(curvatures), _FLATTEST * greatest) ** -0.5
         self._summit = summit
-        self._metric = metric_fit.from_root(axes.T @ directions * widths)
-        distance = np.linalg.norm(gradients[0] @ directions * widths)
-        if distance < 0.2 and curvatures[0] > 1 / _SETTLED and greatest < _SETTLED:
+        self._metric, is_settled = found
+        if is_settled:
             return "compare"
         return "climb" if self._rounds < _ROUNDS else "failed"
 
@@ -137,8 +154,7 @@ class Laplace:
         whitened = rng.standard_normal((_TRIALS, d))
         points = self._summit.x + self._metric.times_rows(whitened)
         log_weights = self._values(target, points) + 0.5 * (whitened**2).sum(axis=1)
-        lower, upper = np.sort(log_weights)[[_TRIALS // 4, -1 - _TRIALS // 4]]
-        if not upper - lower < _MISFIT:
+        if not is_near_gaussian(log_weights):
             return "failed"
         self._draw = points[np.argmax(log_weights + rng.gumbel(size=_TRIALS))]
         # Along each coordinate, and along each axis of the Gaussian, by one deviation.

@@ -10,7 +10,7 @@ from pymc_hug.kernels.moves.move import Move, Tally
 from pymc_hug.kernels.normals import find_normals
 from pymc_hug.kernels.randomness import Stream
 from pymc_hug.kernels.state import Workspace
-from pymc_hug.kernels.sweep import FUNCTION
+from pymc_hug.kernels.sweep import FUNCTION, MODEL
 from pymc_hug.runtime.jit import part
 from pymc_hug.runtime.pointer import ADDRESS, SWEEP, at, visit
 
@@ -38,7 +38,8 @@ class Sweep(Move):
             # For one call the handle points at the sweep, which ends by evaluating the model.
             handle = work.handle
             model = handle[ADDRESS]
-            handle[ADDRESS] = at(handle[SWEEP], np.int64)[FUNCTION]
+            given = at(handle[SWEEP], np.int64)
+            given[MODEL], handle[ADDRESS] = model, given[FUNCTION]
             values = work.here.values
             if not visit(handle, work.here.x, values):
                 values[-1] = np.nan  # for `has_gradient` to see

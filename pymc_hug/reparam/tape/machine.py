@@ -84,8 +84,8 @@ class Machine:
         self._descriptor = np.array(numbers + [each.ctypes.data for each in self._arrays], np.int64)
         self._counters = new_counters()
         self._n_outputs = program.outputs.size
-        self._handle = new_handle(0, self._counters)
-        self.attach(self._handle)
+        self.handle = new_handle(0, self._counters)
+        self.attach(self.handle)
 
     def attach(self, handle: Handle) -> None:
         """Put the program in front of the handle's function, for as long as this object lives."""
@@ -93,7 +93,7 @@ class Machine:
 
     def __call__(self, rows: Array, out: Array | None = None) -> Array:
         out = np.empty((len(rows), self._n_outputs)) if out is None else out
-        call_rows(self._handle, np.ascontiguousarray(rows), out)
+        call_rows(self.handle, np.ascontiguousarray(rows), out)
         return out
 
 

@@ -1,0 +1,134 @@
+"""Which sketches are modes of their own, and which of those have mass."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_hug.core.arrays import Array, Mask
+from pymc_hug.engine.mixture import values_at
+from pymc_hug.model.constrained import Constrained
+from pymc_hug.modes.effort import Effort
+from pymc_hug.modes.sketches import Sketch
+from pymc_hug.modes.tuning import Charted, charted
+
+MOST_MODES = 64
+NEGLIGIBLE = 12.0  # the log of a ratio of masses
+_SECONDS = 4.0  # for tuning, or so many times what the dearest mode has taken:
+_TIMES = 5.0
+_MANY = 4  # From so many modes on, each is tuned by two chains and not by four.
+_SAME = 0.25  # A mode that explains this share of another's draws is the same one.
+_ROUNDING = 1e-7  # of ℓ, under a symmetry
+_ERRORS = 4.0  # standard errors, by which a mass may be greater than its estimate
+
+
+class Census:
+    """The modes that have been tuned so far, and what became of the other sketches.
+
+    Attributes
+    ----------
+    copies
+        Sketches that are a known mode with its labels in another order.
+    unweighed
+        Those that may have mass, but that there was no time for or whose chains did not mix.
+    """
+
+    def __init__(self, constrained: Constrained, effort: Effort) -> None:
+        self._constrained = constrained
+        self._effort = effort
+        self.modes = list[Charted]()
+        self.negligible = list[Sketch]()
+        self.copies = list[Sketch]()
+        self.unweighed = list[Sketch]()
+        self._costs = list[float]()
+        self._skips_copies = True
+
+    @property
+    def weighty(self) -> list[Charted]:
+        """The modes that may have mass, with the heaviest first."""
+        modes = sorted(self.modes, key=lambda each: -each.estimate.log_mass)
+        return [each for each in modes if _most_over(each, modes[0]) > -NEGLIGIBLE]
+
+    @property
+    def discarded_mass(self) -> float:
+        """About the most that the modes which were found and left out could have."""
+        best, *_ = weighty = self.weighty
+        logs = [each.extent.most_over(best.sketch.extent) for each in self.negligible]
+        logs += [_most_over(m, best) for m in self.modes if not any(m is w for w in weighty)]
+        return float(np.exp(np.minimum(logs, 0.0)).sum())
+
+    @property
+    def is_spent(self) -> bool:
+        allowed = max(1e9 * _SECONDS, _TIMES * max(self._costs, default=0.0))
+        is_full = len(self.modes) >= MOST_MODES
+        return is_full or sum(self._costs) > self._effort.thoroughness * allowed
+
+    def explains(self, rows: Array, lp: Array) -> Mask:
+        """Whether each row is in what has been looked at, or has too little density to matter."""
+        known = ~np.isfinite(lp)
+        for each in (*self.modes, *self.negligible, *self.copies, *self.unweighed):
+            if not known.all():
+                known[~known] = each.cover.explains(self._effort.target, rows[~known], lp[~known])
+        return known
+
+    def consider(self, sketches: Sequence[Sketch]) -> None:
+        """Tune each that is new and may have mass, from the heaviest down."""
+        ordered = sorted(sketches, key=lambda each: -each.extent.log_mass)
+        for sketch in ordered:
+            if self.modes:
+                best = self.weighty[0].sketch
+                if known := self._mode_of(sketch.rows, sketch.lp, 0.5):
+                    known.sketch.finds += sketch.finds
+                    continue
+                if sketch.extent.most_over(best.extent) < -NEGLIGIBLE:
+                    self.negligible.append(sketch)
+                    continue
+                if self._skips_copies and self.relabelled(sketch.rows[-1]) is not None:
+                    self.copies.append(sketch)
+                    continue
+            if self.is_spent or self.unweighed:
+                self.unweighed.append(sketch)
+            else:
+                self.tune(sketch, ordered)
+        if self.copies and len(self.weighty) > 1:  # Modes may differ in how many copies they have.
+            self._skips_copies = False
+            copies, self.copies = self.copies, []
+            self.consider(copies)
+
+    def tune(self, sketch: Sketch, others: Sequence[Sketch] = ()) -> None:
+        """Add a sketch's mode, unless it turns out to be a known one."""
+        level = sketch.extent.log_mass - NEGLIGIBLE
+        every = dict.fromkeys([*(each.sketch for each in self.modes), *others])
+        rivals = [s for s in every if s.is_gaussian and s.extent.log_mass > level]
+        rivals = [each for each in rivals if each is not sketch][:MOST_MODES]
+        rivals = rivals if sketch.is_gaussian else []
+        found = charted(sketch, rivals, 2 if len(rivals) >= _MANY else 4, self._effort)
+        if not found:
+            self.unweighed.append(sketch)
+            return
+        self._costs.append(found.cost)
+        if known := self._mode_of(found.rows, found.lp, _SAME):
+            known.sketch.finds += sketch.finds
+        else:
+            self.modes.append(found)
+
+    def _mode_of(self, rows: Array, lp: Array, share: float) -> Charted | None:
+        """The first mode that holds this share of some rows."""
+        target = self._effort.target
+        return next((m for m in self.modes if m.cover.holds(target, rows, lp).mean() > share), None)
+
+    def relabelled(self, row: Array) -> Array | None:
+        """The row with its labels in the order of the heaviest mode, if that puts it in there."""
+        target = self._effort.target
+        best = self.weighty[0]
+        (lp,) = values_at(target, row[None])
+        for image in self._constrained.relabelled(row, best.rows[np.argmax(best.lp)]):
+            is_symmetry = np.isclose(values_at(target, image[None]), lp, _ROUNDING, _ROUNDING).all()
+            if is_symmetry and best.cover.holds(target, image[None], lp).all():
+                return image
+        return None
+
+
+def _most_over(mode: Charted, best: Charted) -> float:
+    error = math.hypot(mode.estimate.standard_error, best.estimate.standard_error)
+    return mode.estimate.log_mass - best.estimate.log_mass + _ERRORS * min(error, 1.0)

@@ -1,0 +1,96 @@
+"""A warm-up of its own for one mode, by a few chains whose draws are not kept."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hug.adaptation.initialisers import Start
+from pymc_hug.adaptation.settings import Frozen
+from pymc_hug.adaptation.warmup import Warmup, WarmupContext
+from pymc_hug.core.arrays import Array
+from pymc_hug.core.state import SCALES
+from pymc_hug.core.target import Target
+from pymc_hug.diagnostics import ess_rhat
+from pymc_hug.engine.atlas import Mode
+from pymc_hug.engine.chain import Chain
+from pymc_hug.engine.mixture import Mixture, values_at
+from pymc_hug.engine.run import ChainContext
+from pymc_hug.engine.statistics import WarmupSummary
+from pymc_hug.modes.bridge import Estimate, bridge
+from pymc_hug.modes.charting import Collector, fitted_chart, flat, log_ratios_at
+from pymc_hug.modes.effort import Effort
+from pymc_hug.modes.sketches import Cover, Sketch, position_at
+
+_DRAWS = 192  # of all its chains, for the chart, and as many again for its mass
+_UNMIXED = 1.5  # an R-hat of so few draws
+_PYTHON = 60_000.0  # nanoseconds, for a draw of warm-up
+
+
+class Charted(NamedTuple):
+    """A mode with its kernel. Its `mass` is not yet known, only the log of one in any unit."""
+
+    mode: Mode
+    sketch: Sketch
+    cover: Cover
+    estimate: Estimate
+    summary: WarmupSummary
+    rows: Array  # some draws, with ℓ at each
+    lp: Array
+    cost: float  # about the nanoseconds that this took
+
+
+def charted(
+    sketch: Sketch, rivals: Sequence[Sketch], n_chains: int, effort: Effort
+) -> Charted | None:
+    """Tune, chart and weigh a mode, unless its chains do not mix.
+
+    They are kept from the modes of the `rivals`, which they might otherwise wander into.
+    """
+    charts = [each.cover.chart for each in (sketch, *rivals)]
+
+    def own_target() -> Target:
+        twin = effort.target.twin()
+        return Mixture(charts, twin).confined(0) if rivals else twin
+
+    rows = np.resize(sketch.rows[::-1], (n_chains, sketch.rows.shape[1]))
+    contexts = [_context(own_target(), row, sketch, effort) for row in rows]
+    collector = Collector(contexts, 1 if effort.cost < _PYTHON / 20 else effort.threads)
+    run = collector.run
+    run.watch = effort.watch
+    run.warm_up()
+    n_tuned = contexts[0].count
+    run.end_warm_up()
+    early, late = np.split(both := collector.draw(2 * _DRAWS // n_chains), 2, axis=1)
+    chain, target = contexts[0].chain, contexts[0].target
+    frozen = chain.phase
+    assert isinstance(frozen, Frozen)
+    lp = values_at(target, flat(late))[:, 0]
+    checked = np.delete(both, np.flatnonzero(target.facts.periods), axis=2)
+    if ess_rhat.worst({"": checked[..., : chain.position.x.size]}).rhat > _UNMIXED:
+        return None
+    chart = fitted_chart(target, frozen, early)
+    law = Mixture([chart], target)
+    ratios = lp - law.laws(flat(late))[0]
+    proposed = log_ratios_at(law, target, law.draws(_DRAWS, effort.rng))
+    estimate = bridge(ratios.reshape(n_chains, -1), proposed)
+    if not np.isfinite(estimate.log_mass):
+        return None
+    settings = frozen.kernel.settings
+    each = _PYTHON + (settings.n_arcs + settings.n_cycles * settings.cycle_cost) * effort.cost
+    mode = Mode(chart, frozen, chain.position.discrete[SCALES].copy(), 1.0)
+    cost = (n_chains * n_tuned + 2 * _DRAWS) * each
+    return Charted(
+        mode, sketch, Cover.of(chart, ratios), estimate, chain.summary, flat(late), lp, cost
+    )
+
+
+def _context(target: Target, row: Array, sketch: Sketch, effort: Effort) -> ChainContext:
+    position = position_at(target, row)
+    (rng,) = effort.rng.spawn(1)
+    start = Start(position.x.copy(), np.ones(position.x.size, bool), row[position.x.size :])
+    request = effort.request._replace(init="none")
+    warmup = Warmup(request, None, start, WarmupContext(target, position, rng))
+    chart = sketch.cover.chart
+    warmup.assume(chart.metric, chart.centre, sketch.step_size)
+    return ChainContext(Chain(position, warmup), target, rng)
