@@ -87,7 +87,7 @@ def _learn(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None
     if phase in schedule.WINDOW_ENDS and first.searches:
         watches = [warmup.modes for warmup in warmups]
         for watch in watches:
-            watch.chains_are_apart = are_apart
+            watch.chains_are_apart |= are_apart
         top = window.values[:, 0].max()
         modes.review(watches, contexts, unmapped(), top, tunings[0], problem)
         locks.review(
@@ -97,8 +97,6 @@ def _learn(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None
 
 def _are_apart(window: Window, n_watched: int, periods: Array) -> bool:
     """Whether the chains disagree on a coordinate, on ℓ or on a discrete entry."""
-    if len(window.lengths) < 2:
-        return False
     x = mixing.unwrapped(window.x, periods)
     traces = (np.vstack([each.trace for each in own]) for own in window.batches)
     others = [np.delete(each, np.s_[1 : 1 + n_watched], axis=1) for each in traces]

@@ -54,13 +54,13 @@ class Search:
         Whether a pilot stayed at the chain's own clusters, with their labels in another order.
     leads
         Where pilots have stayed that may have mass.
-    is_blind
-        Whether it found values that no pilot could be placed at, nor any chain move towards.
+    unplaced
+        Values that no pilot could be put at, and that no chain could move towards.
     """
 
     def __init__(self) -> None:
         self.leads = list[Position]()
-        self.is_blind = False
+        self.unplaced = list[Start]()
         self.visits: Visits | None = None
         self.has_copies = False
         self._home: Position | None = None
@@ -152,7 +152,7 @@ class Search:
                 faults = ~faults
             elif is_shared and self._is_still(sweeper.plans[start.variable]):
                 self._unreached.append(start)  # Nothing shows that the chain could move at all.
-                self.is_blind = True
+                self.unplaced.append(start)
         if not faults.any():
             self._pilot = Pilot(position, brief=True)
             self._start = start

@@ -12,8 +12,9 @@ from pymc_hug.core.metric_fit import jump_ratio
 STILL = 1e-9  # A normal score that varies less is constant.
 _WATCHED = 48  # coordinates; ranking more would take longer than drawing them
 _NOISE = 1.5  # standard errors, within which a correlation is lost
-_CLEAR = 8.0  # standard errors, by which chains are further apart than one deviation
-_CRAWLING = 0.3  # 1 - ρ at lag one. Slower chains may differ only because they have not yet met.
+_STRETCH = 48  # draws
+_CLEAR = 4.0  # standard errors, which a stretch's mean is within, beside half a deviation
+_CRAWLING = 0.4  # 1 - ρ at lag one. Slower chains may differ only because they have not yet met.
 
 
 def unwrapped(draws: Array, periods: Array) -> Array:
@@ -52,14 +53,25 @@ def slowest(draws: Array) -> NDArray[np.intp]:
 
 
 def are_apart(chains: Sequence[Array]) -> bool:
-    """Whether their means differ by more than chance, in a column where each mixes or is still."""
-    means = np.array([each.mean(axis=0) for each in chains])
-    spreads = np.array([each.std(axis=0) for each in chains])
-    ratios = np.where(spreads > 0, list(map(jump_ratio, chains)), 1.0).min(axis=0)
+    """Whether, in some column, stretches that each mix well have means too far apart for chance.
+
+    Long chains are cut up, since one that crosses to another mode now and then mixes badly as a
+    whole. A stretch that stands still, as a discrete entry may, counts as mixing.
+    """
+    parts = [
+        p for each in chains for p in np.array_split(each, np.clip(len(each) // _STRETCH, 1, 4))
+    ]
+    means = np.array([each.mean(axis=0) for each in parts])
+    spreads = np.array([each.std(axis=0) for each in parts])
+    ratios = np.where(spreads > 0, list(map(jump_ratio, parts)), 1.0)
     times = 2 / np.clip(ratios, _CRAWLING, 1.0) - 1
-    chance = _CLEAR * np.sqrt(times / min(map(len, chains)))
-    is_apart = np.ptp(means, axis=0) > (1 + chance) * spreads.max(axis=0) + STILL * abs(means[0])
-    return bool((is_apart & (ratios > _CRAWLING)).any())
+    reach = spreads * (0.5 + _CLEAR * np.sqrt(times / min(map(len, parts)))) + STILL * abs(means)
+    mixes = ratios > _CRAWLING
+    reach = np.max(reach, axis=0, where=mixes, initial=0.0)
+    gaps = np.max(means, 0, where=mixes, initial=-np.inf) - np.min(
+        means, 0, where=mixes, initial=np.inf
+    )
+    return bool((gaps > 2 * reach).any())
 
 
 def autocorrelation_time(series: Array, about_own_means: bool = True) -> Array:

@@ -46,18 +46,21 @@ class Watch:
     left_behind
         Whether a point that the chain has passed is higher than its draws, and beyond a valley.
     chains_are_apart
-        Whether the chains that it learns with disagreed in the last window.
+        Whether the chains that it learns with have disagreed in any window.
+    is_unweighed
+        Whether a survey has failed to weigh the modes that they were in.
     """
 
     def __init__(self, origin: Array) -> None:
         self.origin = origin
         self.highest = Peak(origin, -np.inf)
-        self.left_behind = self.chains_are_apart = False
+        self.left_behind = self.chains_are_apart = self.is_unweighed = False
         self.multi_start: MultiStart | None = None
 
     @property
     def found(self) -> bool:
-        return self.left_behind or bool(self.multi_start and self.multi_start.found)
+        by_climbs = self.multi_start is not None and self.multi_start.found
+        return self.left_behind or self.is_unweighed or by_climbs
 
     @property
     def leads(self) -> list[Position]:

@@ -3,7 +3,8 @@
 Let r(k | x, z) be chart k's share of the charts' mixture. A chain draws k from r, which makes its
 target π(x, z) r(k | x, z). It then proposes another chart by the mixture's weights, and the point
 that has the same whitened coordinates there, and the same quantiles in each discrete entry. Where
-the charts fit, that is nearly always accepted, however far apart the modes are.
+the charts fit, that is nearly always accepted, however far apart the modes are. Half the time the
+quantiles are drawn afresh, for modes that differ only in how their entries combine.
 
 The local moves that follow need a kernel that suits the mode. Choosing one by where the chain is
 would spoil its invariance. So it is drawn from r(k | x), and moves on π(x, z) r(k | x).
@@ -91,6 +92,7 @@ def jump_between(
     accepted = 0.0
     tried = 0
     moved = False
+    n_redrawn = quantiles.size if quantiles.size and uniform(rng) < 0.5 else 0
     copy(other_z, z)
     for _ in range(n_jumps):
         other = _by_weight(given, rng)
@@ -98,6 +100,8 @@ def jump_between(
             continue
         tried += 1
         row = row_of(given, other)
+        for entry in range(n_redrawn):
+            quantiles[entry] = uniform(rng)
         determinant = charts.placed(given, row, w, y)
         of_discrete = charts.place_discrete(given, row, quantiles, other_z)
         if not abs(here + determinant + of_discrete) < np.inf:

@@ -53,7 +53,7 @@ class Census:
     def discarded_mass(self) -> float:
         """About the most that the modes which were found and left out could have."""
         best, *_ = weighty = self.weighty
-        logs = [each.extent.most_over(best.sketch.extent) for each in self.negligible]
+        logs = [each.extent.most_over(best.extent) for each in self.negligible]
         logs += [_most_over(m, best) for m in self.modes if not any(m is w for w in weighty)]
         return float(np.exp(np.minimum(logs, 0.0)).sum())
 
@@ -76,7 +76,7 @@ class Census:
         ordered = sorted(sketches, key=lambda each: -each.extent.log_mass)
         for sketch in ordered:
             if self.modes:
-                best = self.weighty[0].sketch
+                best = self.weighty[0]
                 if known := self._mode_of(sketch.rows, sketch.lp, 0.5):
                     known.sketch.finds += sketch.finds
                     continue
@@ -98,11 +98,13 @@ class Census:
     def tune(self, sketch: Sketch, others: Sequence[Sketch] = ()) -> None:
         """Add a sketch's mode, unless it turns out to be a known one."""
         level = sketch.extent.log_mass - NEGLIGIBLE
-        every = dict.fromkeys([*(each.sketch for each in self.modes), *others])
-        rivals = [s for s in every if s.is_gaussian and s.extent.log_mass > level]
-        rivals = [each for each in rivals if each is not sketch][:MOST_MODES]
-        rivals = rivals if sketch.is_gaussian else []
-        found = charted(sketch, rivals, 2 if len(rivals) >= _MANY else 4, self._effort)
+        every = list(dict.fromkeys([*(each.sketch for each in self.modes), *others]))
+        every = [each for each in every if each is not sketch and each.extent.log_mass > level]
+        # Two pilots in one curved mode may look like rivals, so they count only if need be.
+        rivals = [each for each in every if sketch.is_gaussian and each.is_gaussian]
+        found = self._charted(sketch, rivals)
+        if not found and len(more := self._distinct([sketch, *every])[1:]) > len(rivals):
+            found = self._charted(sketch, more)
         if not found:
             self.unweighed.append(sketch)
             return
@@ -111,6 +113,20 @@ class Census:
             known.sketch.finds += sketch.finds
         else:
             self.modes.append(found)
+
+    def _charted(self, sketch: Sketch, rivals: list[Sketch]) -> Charted | None:
+        n_chains = 2 if len(rivals) >= _MANY else 4
+        return charted(sketch, rivals[:MOST_MODES], n_chains, self._effort)
+
+    def _distinct(self, sketches: Sequence[Sketch]) -> list[Sketch]:
+        """Those that have no row in an earlier one."""
+        kept = list[Sketch]()
+        for new in sketches:
+            if not any(
+                old.cover.holds(self._effort.target, new.rows, new.lp).any() for old in kept
+            ):
+                kept.append(new)
+        return kept
 
     def _mode_of(self, rows: Array, lp: Array, share: float) -> Charted | None:
         """The first mode that holds this share of some rows."""

@@ -57,6 +57,11 @@ class Reference(NamedTuple):
                 bounds[:, variable.piece] = sweeper.bounds[:, variable.piece]
         return Reference(centre[:d], np.where(scale > 0, scale, 1.0)[:d], bounds)
 
+    def draws(self, n: int, rng: np.random.Generator) -> Array:
+        x = rng.normal(self.centre, self.scale, (n, self.centre.size))
+        z = rng.uniform(self.bounds[0], self.bounds[1] + 1, (n, self.bounds.shape[1]))
+        return np.hstack([x, np.floor(z)])
+
     def log_density(self, rows: Array) -> Array:
         """Up to a constant. It is NaN where the rungs do not go."""
         offsets = (rows[:, : self.centre.size] - self.centre) / self.scale

@@ -8,8 +8,9 @@ import numpy as np
 from pymc_hug.adaptation.climbing import Peak, climb
 from pymc_hug.adaptation.initialisers.laplace import is_affordable
 from pymc_hug.adaptation.pilot import Pilot
-from pymc_hug.core.arrays import Array
+from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.metric import diagonal
+from pymc_hug.core.target import Target
 from pymc_hug.engine.mixture import split, swept_places
 from pymc_hug.modes.effort import Effort
 from pymc_hug.modes.ladder import EVALUATIONS, N_RUNGS, Ladder, Reference
@@ -18,34 +19,51 @@ from pymc_hug.runtime.pointer import CALLS
 
 N_LADDERS = 2
 _CLIMB = 150  # The most evaluations in one.
-_LEVEL = 1e-4  # Summits whose heights differ by more are not the same.
-_SAME = 0.1  # steps of a rung, within which they then are
+_CLIMBING = (25, 5e4)  # about its evaluations on an easy model, and its nanoseconds in Python
+_SAME = 0.5  # deviations, within which two climbs have ended at one summit
 _TURN = 1e7  # nanoseconds of work between looks at the clock
 _PILOT = (2000, 4e6)  # about its evaluations, and its nanoseconds in Python
+_REPAIRS = 40  # sweeps in search of discrete values that are possible
+_MOST_SUMMITS = 256
 HOPELESS = 30.0  # the log of a ratio of masses
 
 
-class Explored(NamedTuple):
-    """What tempering gave."""
+class Starts(NamedTuple):
+    """Places to search from."""
 
-    starts: Array  # rows from all the rungs, in random order
-    scales: Array  # those of the metric on the rung of each
-    coldest: Array  # the last rung's rows, as (ladder, scan, entry)
+    rows: Array
+    scales: Array  # of the first step from each
+    is_independent: Mask  # of the rest, and of the chains
+
+    def part(self, which: slice | Indices) -> "Starts":
+        return Starts(self.rows[which], self.scales[which], self.is_independent[which])
+
+    def after(self, rows: Array) -> "Starts":
+        """These, after some more that are close to modes, and so take the shortest steps."""
+        scales = np.tile(self.scales.min(axis=0), (len(rows), 1))
+        marks = np.append(np.zeros(len(rows), bool), self.is_independent)
+        return Starts(np.vstack([rows, self.rows]), np.vstack([scales, self.scales]), marks)
 
 
-def explore(reference: Reference, rows: Array, effort: Effort) -> Explored:
-    """Run the ladders, which start at some of these `rows`."""
+def explore(reference: Reference, rows: Array, n: int, effort: Effort) -> tuple[Starts, Array]:
+    """Run the ladders from some of these `rows`.
+
+    Returns `n` starts, which are in turn a state of any rung and a new draw of the reference, and
+    the last rung's states as (ladder, scan, entry).
+    """
+    rng = effort.rng
     n_scans = effort.affords(0.12, EVALUATIONS * (effort.cost + 150), 32, 2048)
-    rngs = effort.rng.spawn(N_LADDERS)
-    ladders = [Ladder(effort.target.twin(), reference, rows, n_scans, rng) for rng in rngs]
+    rngs = rng.spawn(N_LADDERS)
+    ladders = [Ladder(effort.target.twin(), reference, rows, n_scans, each) for each in rngs]
     most = max(1, int(_TURN / (EVALUATIONS * effort.cost)))
     effort.in_turns(lambda k: ladders[k].advance(most), N_LADDERS, is_compiled=True)
     every = np.array([each.rows for each in ladders])
-    places = effort.rng.permutation(np.argwhere(np.ones(every.shape[:3])))
-    scales = np.array([each.scales for each in ladders])
-    # A long first step would leave a small basin, so no rung lends more than its own.
-    starts = every[*places.T], scales[places[:, 0], places[:, 2]]
-    return Explored(*starts, every[:, :, N_RUNGS - 1])
+    ladder, scan, rung = (rng.integers(size, size=n) for size in every.shape[:3])
+    is_new = np.arange(n) % 2 == 1
+    starts = every[ladder, scan, rung]
+    starts[is_new] = reference.draws(int(is_new.sum()), rng)
+    scales = np.array([each.scales for each in ladders])[ladder, rung]
+    return Starts(starts, scales, is_new), every[:, :, N_RUNGS - 1].copy()
 
 
 def can_climb(effort: Effort) -> bool:
@@ -56,65 +74,67 @@ def can_climb(effort: Effort) -> bool:
 
 
 def n_climbs(effort: Effort) -> int:
-    return effort.affords(0.08, _CLIMB * (effort.cost + 200), 16, 512)
+    return effort.affords(0.05, _CLIMBING[0] * effort.cost + _CLIMBING[1], 16, 1024)
 
 
 def n_pilots(effort: Effort) -> int:
-    return effort.affords(0.15, _PILOT[0] * effort.cost + _PILOT[1], 4, 32)
+    return effort.affords(0.1, _PILOT[0] * effort.cost + _PILOT[1], 16, 24)
 
 
-def climbed(
-    starts: Array, scales: Array, reference: Reference, effort: Effort
-) -> tuple[list[Sketch], list[Sketch | None]]:
-    """A sketch of each summit that these rows lead to, and for each row its own if it has one.
+def climbed(starts: Starts, reference: Reference, effort: Effort) -> tuple[list[Sketch], Starts]:
+    """A sketch of each summit that these rows lead to, and those that led to none, highest first.
 
     Summits that would be of no account even if they were as wide as the `reference` get none.
     """
     target = effort.target
-    xs, zs = split(target, starts)
-    references = (reference.centre + side * 2 * reference.scale for side in (-1, 1))
-    limits = [*references]
-    peaks = list[Peak]()
+    xs, zs = split(target, starts.rows)
+    scales = starts.scales
+    limits = [reference.centre + side * 2 * reference.scale for side in (-1, 1)]
+    heights = np.empty(len(xs))
     with target.guard():
-        for x, scale in zip(xs, scales, strict=True):
+        for index, scale in enumerate(scales):
             effort.watch()
-            peak = climb(target, x, diagonal(scale), _CLIMB, limits)[0]
-            peaks.append(Peak(target.facts.canonical(peak.x), peak.lp))
-        widest = np.log(reference.scale).sum() - xs.shape[1] / 2
-        floor = -np.inf
-        summits = list[tuple[Peak, Sketch | None]]()
-        own: list[Sketch | None] = [None] * len(xs)
-        for index in np.argsort([-each.lp for each in peaks], kind="stable"):
-            peak = peaks[index]
-            if not peak.lp + widest > floor:
-                break
-            effort.watch()
-            same = (
-                sketch
-                for other, sketch in summits
-                if other.lp - peak.lp < _LEVEL
-                and (abs(other.x - peak.x) < _SAME * scales[index]).all()
-            )
-            if found := [*same]:
-                own[index] = found[0]
-            else:
-                own[index] = by_curvature(
-                    target, peak, zs[index], diagonal(scales[index]), effort.rng
-                )
-                summits.append((peak, own[index]))
-            if sketch := own[index]:
-                sketch.finds += bool(found)
-                floor = (
-                    max(floor, sketch.extent.log_mass - HOPELESS) if sketch.is_gaussian else floor
-                )
-    return [sketch for _, sketch in summits if sketch], own
+            x, heights[index] = climb(target, xs[index], diagonal(scale), _CLIMB, limits)[0]
+            xs[index] = target.facts.canonical(x)
+    widest = np.log(reference.scale).sum() - xs.shape[1] / 2
+    sketches = list[Sketch]()
+    is_open, is_lost = np.isfinite(heights), np.zeros(len(xs), bool)
+    for _ in range(_MOST_SUMMITS):
+        if not is_open.any():
+            break
+        effort.watch()
+        index = np.argmax(np.where(is_open, heights, -np.inf))
+        summit, metric = Peak(xs[index].copy(), heights[index]), diagonal(scales[index])
+        with target.guard():
+            sketch = by_curvature(target, summit, zs[index], metric, effort.rng)
+        # The curvature along a flat ridge gives no measure of what is near.
+        metric = sketch.cover.chart.metric if sketch and sketch.is_gaussian else metric
+        is_same = is_open & (np.linalg.norm(metric.solved(xs - summit.x), axis=1) < _SAME)
+        is_open &= ~is_same
+        if not sketch:
+            is_lost |= is_same
+            continue
+        sketch.finds = int(starts.is_independent[is_same].sum())
+        sketches.append(sketch)
+        if sketch.is_gaussian:
+            is_open &= heights + widest > sketch.extent.log_mass - HOPELESS
+    order = np.argsort(-heights, kind="stable")
+    return sketches, starts.part(order[(is_lost | is_open)[order]])
+
+
+def _pilot(target: Target, row: Array, rng: np.random.Generator) -> Pilot:
+    position = position_at(target, row)
+    if target.sweeper:
+        with target.guard():
+            target.sweeper.repair(target.handle, position, position.x, rng, _REPAIRS)
+    return Pilot(position)
 
 
 def piloted(starts: Sequence[Array] | Array, effort: Effort) -> list[tuple[Pilot, Sketch | None]]:
     """A pilot from each of these rows, once it has come to its end, and its sketch."""
     targets = [effort.target.twin() for _ in starts]
-    pilots = list(map(Pilot, map(position_at, targets, starts)))
-    rngs = effort.rng.spawn(len(pilots))
+    rngs = effort.rng.spawn(len(targets))
+    pilots = list(map(_pilot, targets, starts, rngs))
     most = max(_PILOT[0] // 10, int(_TURN / effort.cost))
 
     def turn(k: int) -> bool:

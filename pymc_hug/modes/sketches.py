@@ -16,7 +16,8 @@ from pymc_hug.core.state import VALUES, Position
 from pymc_hug.core.target import Target
 from pymc_hug.engine.mixture import Mixture, split, swept_places, values_at
 
-_ROUNDS = 3  # of measuring a curvature, each with the steps that the last suggests
+_ROUNDS = 4  # of measuring a curvature, each with the steps that the last suggests
+_FINE = 1e-3  # of the first steps
 _TRIALS = 24  # points that are drawn from a Gaussian, to see whether it fits
 _ROUND_STEP = 1.6  # A Gaussian accepts a quarter turn in one bounce.
 _SLACK = (2.0, 2.0)  # beyond the range of a mode's own log ratios: a constant, and deviations
@@ -64,7 +65,7 @@ class Sketch:
     lp: Array
     step_size: float
     is_gaussian: bool = False
-    finds: int = 1  # how many searches have ended in it
+    finds: int = 0  # how many independent searches have ended in it
 
 
 def position_at(target: Target, row: Array) -> Position:
@@ -90,6 +91,8 @@ def by_curvature(
 ) -> Sketch | None:
     """The Laplace approximation at a summit, if it has one. Any z is summed out."""
     is_settled = False
+    if target.facts.has_gradient:  # Long steps would pass over a spike, and measure its slab.
+        metric = metric._replace(scale=_FINE * metric.scale)
     for _ in range(_ROUNDS):
         if not is_settled and (found := curvature(target, summit.x, metric)):
             metric, is_settled = found
@@ -105,8 +108,11 @@ def by_curvature(
     best = np.argsort(-lp)[: _TRIALS // 2]
     ratios = log_ratios(chart, target, np.vstack([top, rows[best]]), np.append(summit.lp, lp[best]))
     extent = Extent.of(summit.lp - d / 2, 0.0, metric, np.empty(0))
-    is_gaussian = is_near_gaussian(lp + 0.5 * (whitened**2).sum(axis=1))
-    return Sketch(Cover.of(chart, ratios), extent, rows[best], lp[best], _ROUND_STEP, is_gaussian)
+    weights = lp + 0.5 * (whitened**2).sum(axis=1) - summit.lp
+    is_gaussian = is_near_gaussian(weights) and abs(np.median(weights)) < _SLACK[0]
+    return Sketch(
+        Cover.of(chart, ratios), extent, rows[best], lp[best], _ROUND_STEP, bool(is_gaussian)
+    )
 
 
 def by_pilot(target: Target, pilot: Pilot) -> Sketch | None:

@@ -9,7 +9,6 @@ A survey changes nothing until it is complete, so one that is interrupted can be
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -25,18 +24,12 @@ from pymc_hug.model.constrained import Constrained
 from pymc_hug.modes import boarding, search
 from pymc_hug.modes.boarding import Berth
 from pymc_hug.modes.census import Census
-from pymc_hug.modes.charting import flat
+from pymc_hug.modes.discovery import fill
 from pymc_hug.modes.effort import Effort
-from pymc_hug.modes.ladder import Reference
-from pymc_hug.modes.sketches import Sketch, row_of
+from pymc_hug.modes.sketches import row_of
 
 _log = logging.getLogger("pymc")
 _THOROUGHNESS = {"auto": 1, "search": 4}
-_PRIOR_DRAWS = 64
-_BATCHES = 4  # The most batches of starts.
-# So many modes that were each found just once, with this mass between them, show that there are
-# more which were not found at all (Good and Turing).
-_SINGLES, _SINGLES_MASS = 3, 0.02
 
 
 def is_wanted(run: Run) -> bool:
@@ -64,14 +57,16 @@ def survey(run: Run, constrained: Constrained, deadline: float) -> bool:
     chains = np.vstack([each.chain.where(each.target)[0] for each in contexts])
     census = Census(constrained, effort)
     with np.errstate(all="ignore"):
-        is_complete = _search(census, chains, _leads(warmups, chains), constrained, effort)
-        if not census.modes:
+        is_complete = fill(census, chains, _leads(warmups, chains), constrained, effort)
+        modes, berths = _bring_in(chains, census, effort) if census.modes else ((), [])
+        if len(aboard := list(filter(None, berths))) < len(chains):
+            for warmup in warmups:
+                warmup.modes.is_unweighed = warmup.modes.chains_are_apart or len(modes) > 0
             return False
-        modes, berths = _bring_in(chains, census, effort)
-        atlas = boarding.settle(aboard := [each for each in berths if each], modes, effort)
-    if len(aboard) < len(berths):
-        return False
-    is_complete &= not any(each.locks.is_blind for each in warmups)
+        atlas = boarding.settle(aboard, modes, effort)
+    z = np.vstack([split(target, each.rows)[1] for each in census.modes])
+    for start in (each for warmup in warmups for each in warmup.locks.unplaced):
+        is_complete &= bool((z[:, start.entries] == start.values).any(axis=0).all())
     for context, berth in zip(contexts, aboard, strict=True):
         _freeze(context, berth, modes, atlas, census, is_complete)
     _log.info(
@@ -90,84 +85,6 @@ def _leads(warmups: Sequence[Warmup], chains: Array) -> Array:
         if warmup.modes.left_behind:
             rows.append(np.append(warmup.modes.highest.x, row[warmup.modes.highest.x.size :]))
     return np.reshape(rows, (-1, chains.shape[1]))
-
-
-def _search(
-    census: Census, chains: Array, leads: Array, constrained: Constrained, effort: Effort
-) -> bool:
-    """Fill in the census, and say whether there is no reason to think that it lacks any mass."""
-    target = effort.target
-    prior = np.full((1, chains.shape[1]), np.nan)
-    with suppress(Exception):  # A user's transform may fail in any way, or lack `forward`.
-        prior = constrained.prior_draws(_PRIOR_DRAWS, chains[0], effort.rng)
-    known = np.vstack([chains, leads])
-    reference = Reference.of(prior, known, target)
-    prior = np.where(np.isnan(prior), chains[0], prior)
-    prior = prior[np.isfinite(reference.log_density(prior))]
-    explored = search.explore(reference, np.vstack([known, prior]), effort)
-    # These are where there is density, so what the census does not explain of them is a lead.
-    witnesses = np.vstack([known, effort.rng.permutation(flat(explored.coldest)), prior])
-    lp = values_at(target, witnesses)[:, 0]
-    is_open = np.ones(len(witnesses), bool)
-    n_pilots = search.n_pilots(effort)
-    can_climb = search.can_climb(effort)
-    size = search.n_climbs(effort) if can_climb else n_pilots
-    is_lacking = True
-    for batch in range(_BATCHES):
-        starts, scales = (
-            each[batch * size : (batch + 1) * size * is_lacking] for each in explored[:2]
-        )
-        if not batch:
-            starts = np.vstack([known, starts])
-            scales = np.vstack([np.tile(explored.scales.min(axis=0), (len(known), 1)), scales])
-        if can_climb:
-            sketches, own = search.climbed(starts, scales, reference, effort)
-            census.consider(_trusted(sketches, effort))
-            # A climb that came to no summit may have been on its way down a neck.
-            starts = starts[[each is None for each in own]][: n_pilots * (not census.modes)]
-        census.consider(_sketches(starts, effort))
-        is_open[is_open] = ~census.explains(witnesses[is_open], lp[is_open])
-        for _ in range(n_pilots):
-            if census.unweighed or not is_open.any():
-                break
-            is_open[first := is_open.argmax()] = False
-            census.consider(_sketches(witnesses[[first]], effort))
-            is_open[is_open] = ~census.explains(witnesses[is_open], lp[is_open])
-        if census.unweighed or not census.modes:
-            return False
-        is_lacking = _has_many_singles(census, explored.coldest, effort)
-        if not (is_lacking or is_open[: -len(prior) or None].any()):
-            break
-    return not is_lacking
-
-
-def _sketches(starts: Array, effort: Effort) -> list[Sketch]:
-    return [sketch for _, sketch in search.piloted(starts, effort) if sketch]
-
-
-def _trusted(sketches: list[Sketch], effort: Effort) -> list[Sketch]:
-    """The sketches of summits, with a pilot's in place of any poor one that may have mass."""
-    best = max((each.extent.log_mass for each in sketches if each.is_gaussian), default=-np.inf)
-    poor = [s for s in sketches if not s.is_gaussian and s.extent.log_mass > best - search.HOPELESS]
-    poor = sorted(poor, key=lambda each: -each.extent.log_mass)[: 2 * search.n_pilots(effort)]
-    kept = [each for each in sketches if each not in poor]
-    for old, (_, new) in zip(poor, search.piloted([s.rows[0] for s in poor], effort), strict=True):
-        if new:
-            new.finds = old.finds
-            kept.append(new)
-    return kept
-
-
-def _has_many_singles(census: Census, coldest: Array, effort: Effort) -> bool:
-    """Whether modes have turned up so seldom that others are likely to have been missed."""
-    weighty = census.weighty
-    masses = []
-    lp = values_at(effort.target, rows := flat(coldest))[:, 0]
-    for each, mode in zip(weighty, boarding.weighed(weighty), strict=True):
-        if each.sketch.finds == 1:
-            inside = each.cover.holds(effort.target, rows, lp).reshape(coldest.shape[:2])
-            masses += [mode.mass] * bool((inside[:, 1:] > inside[:, :-1]).sum() < 2)
-    return len(masses) >= _SINGLES and sum(masses) > _SINGLES_MASS
 
 
 def _bring_in(

@@ -1,11 +1,13 @@
 """A warm-up of its own for one mode, by a few chains whose draws are not kept."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_hug.adaptation.initialisers import Start
+from pymc_hug.adaptation.pilot import Extent
 from pymc_hug.adaptation.settings import Frozen
 from pymc_hug.adaptation.warmup import Warmup, WarmupContext
 from pymc_hug.core.arrays import Array
@@ -24,6 +26,7 @@ from pymc_hug.modes.sketches import Cover, Sketch, position_at
 
 _DRAWS = 192  # of all its chains, for the chart, and as many again for its mass
 _UNMIXED = 1.5  # an R-hat of so few draws
+_NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)  # which an `Extent` leaves out
 _PYTHON = 60_000.0  # nanoseconds, for a draw of warm-up
 
 
@@ -38,6 +41,13 @@ class Charted(NamedTuple):
     rows: Array  # some draws, with ℓ at each
     lp: Array
     cost: float  # about the nanoseconds that this took
+
+    @property
+    def extent(self) -> Extent:
+        """That of its sketch, to compare others with, but with no more mass than it has proved."""
+        extent = self.sketch.extent
+        proved = self.estimate.log_mass - self.mode.chart.centre.size * _NORMAL_ENTROPY
+        return extent._replace(level=extent.level - max(0.0, extent.log_mass - proved))
 
 
 def charted(
