@@ -4,7 +4,16 @@ from pymc_hug import manifold
 from pymc_hug.api.extend import extend
 from pymc_hug.api.hughop import HugHop
 from pymc_hug.api.manifold_hug import ManifoldHug
+from pymc_hug.api.marginal_likelihood import log_marginal_likelihood
 from pymc_hug.api.sample import sample
 from pymc_hug.diagnostics import diagnose
 
-__all__ = ["HugHop", "ManifoldHug", "diagnose", "extend", "manifold", "sample"]
+__all__ = [
+    "HugHop",
+    "ManifoldHug",
+    "diagnose",
+    "extend",
+    "log_marginal_likelihood",
+    "manifold",
+    "sample",
+]

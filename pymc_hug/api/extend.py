@@ -11,9 +11,8 @@ import xarray as xr
 from pymc import Model
 from pymc.util import RandomState
 
-from pymc_hug.api import options
-from pymc_hug.api.hughop import HugHop
-from pymc_hug.api.manifold_hug import ManifoldHug
+from pymc_hug.api import options, resuming
+from pymc_hug.api.resuming import TRACE, arrays_of
 from pymc_hug.api.step import HugStep
 from pymc_hug.core import checks, costs
 from pymc_hug.core.threads import one_thread
@@ -35,7 +34,6 @@ from pymc_hug.storage.state import State
 _log = logging.getLogger("pymc")
 _REFUSAL = "This result is of another model or other data, so it cannot be extended"
 _KEPT = ("warmup_", "prior", "sample_stats_prior", "unconstrained_prior")  # with draws of their own
-_TRACE = ("posterior", "sample_stats")
 
 
 def extend(
@@ -73,7 +71,7 @@ def extend(
     model : Model, optional
         By default that of the step, or of the ``with`` block.
     step : HugHop or ManifoldHug, optional
-        It saves linking the model again, and supplies any `constraints` that the run followed.
+        It supplies any `constraints` that the run followed.
         Its settings are not used.
     random_seed : optional
         Gives the chains new random streams, so that copies of one result go different ways.
@@ -107,13 +105,13 @@ def extend(
     recorded = list(map(str, groups["posterior"].data_vars))
     with silence(quiet), one_thread():
         state.require_same(saved.fingerprint, fingerprint(model), recorded, _REFUSAL)
-        sampler = (step or _step_for(saved, model)).sampler
+        sampler = (step or resuming.step_for(saved, model, _REFUSAL)).sampler
         target = sampler.target(point := sampler.initial.default())
         contexts = saved.contexts(sampler.sizes, target, _REFUSAL)
         known = {v.name for v in (*model.unobserved_RVs, *model.value_vars)}
         outputs = sampler.outputs([name for name in recorded if name in known], True)
         reader = sampler.reader(outputs, point, contexts[0])
-        values, stats = (_arrays(groups[name]) for name in _TRACE)
+        values, stats = (arrays_of(groups[name]) for name in TRACE)
         saved.check_draws(contexts, reader, values | {"": stats["lp"]})
         saved.require_same_values(target, reader, _REFUSAL)
         record = Record(
@@ -185,13 +183,13 @@ def _return_to_warm_up(
 
 
 def _state(groups: Groups) -> State:
-    if not groups.keys() >= {state.GROUP, *_TRACE} or "lp" not in groups["sample_stats"]:
+    if not resuming.has_state(groups):
         raise ValueError(
             f"This result holds no state to go on from: it needs the groups {state.GROUP}, "
             "posterior and sample_stats, which pymc_hug.sample writes since version 0.3. Run "
             "pymc_hug.sample(target_ess=...) instead; pm.sample keeps no state."
         )
-    sizes = [groups[name].sizes for name in (*_TRACE, state.GROUP)]
+    sizes = [groups[name].sizes for name in (*TRACE, state.GROUP)]
     chains, draws = (
         {each.get(dim, 0) for each in sizes[:n]} for dim, n in (("chain", 3), ("draw", 2))
     )
@@ -200,28 +198,7 @@ def _state(groups: Groups) -> State:
             f"posterior, sample_stats and {state.GROUP} must have the same chains, and the first "
             "two the same draws. Select from the whole result, as in idata.sel(chain=[0, 1])."
         )
-    return State.read(_arrays(groups[state.GROUP]), groups[state.GROUP].attrs)
-
-
-def _arrays(group: xr.Dataset) -> dict[str, np.ndarray]:
-    group = group.transpose("chain", "draw", ..., missing_dims="ignore")
-    return {str(name): variable.values for name, variable in group.data_vars.items()}
-
-
-def _step_for(saved: State, model: Model) -> HugStep:
-    names = {variable.name: variable for variable in model.value_vars}
-    if missing := [name for name, _ in saved.variables if name and name not in names]:
-        raise ValueError(f"{_REFUSAL}: the model has no {missing}.")
-    variables = [names[name] for name, _ in saved.variables if name]
-    if not saved.is_thin:
-        return HugHop(variables, model=model, discrete=True)
-    try:
-        return ManifoldHug(variables, model=model)
-    except ValueError as error:
-        raise ValueError(
-            "The chains followed constraints that the model does not show. Pass the same ones, "
-            "with step=ManifoldHug(constraints=...)."
-        ) from error
+    return resuming.read_state(groups)
 
 
 def _longer(groups: Groups, record: Record, kept: int, seconds: float, model: Model) -> Groups:
@@ -233,7 +210,7 @@ def _longer(groups: Groups, record: Record, kept: int, seconds: float, model: Mo
     made = dict[str, xr.Dataset]()
     new = np.arange(record.drawn - kept)
     labels = np.append(labels, labels[-1] + 1 + new) if kept else new
-    for name, arrays in zip(_TRACE, record.first(record.drawn), strict=True):
+    for name, arrays in zip(TRACE, record.first(record.drawn), strict=True):
         made[name] = _with_draws(groups[name], arrays, labels)
         if "sampling_time" in made[name].attrs:
             made[name].attrs["sampling_time"] += seconds
@@ -286,10 +263,10 @@ def _log_likelihood(old: xr.Dataset, posterior: xr.Dataset, kept: int, model: Mo
     if not np.array_equal(old["draw"], posterior["draw"][:n]):
         return {}
     recent = posterior.isel(draw=slice(n - 1, None))
-    new = _arrays(densities.compute("log_likelihood", names, recent, model))
+    new = arrays_of(densities.compute("log_likelihood", names, recent, model))
     arrays = {
         name: np.concatenate([earlier, new[name][:, 1:]], axis=1)
-        for name, earlier in _arrays(old[names]).items()
+        for name, earlier in arrays_of(old[names]).items()
         if checks.agree(new[name][:, 0], earlier[:, -1])
     }
     return {"log_likelihood": _with_draws(old, arrays, posterior["draw"].values)} if arrays else {}

@@ -25,11 +25,11 @@ def checked(
     """The target, the deadline by `time.perf_counter`, and the number of threads."""
     target = None if target_ess is None else checks.number("target_ess", target_ess, 0)
     seconds = math.inf if max_time is None else checks.number("max_time", max_time, 0)
-    threads = _processors() if cores is None else checks.integer("cores", cores, 1)
+    threads = processors() if cores is None else checks.integer("cores", cores, 1)
     return target, time.perf_counter() + seconds, threads
 
 
-def _processors() -> int:
+def processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -11,7 +11,7 @@ from pymc import Model
 from pymc.sampling.mcmc import sample as pymc_sample  # A user may put ours in `pymc.sample`.
 from pymc.util import RandomState
 
-from pymc_hug.api import keywords, options
+from pymc_hug.api import keywords, options, resuming
 from pymc_hug.api.hughop import HugHop
 from pymc_hug.api.step import HugStep
 from pymc_hug.compiler.graph.graphs import RandomGraphError
@@ -158,6 +158,7 @@ def sample(
             return hand_over(f"{others} need another step")
         if extra.for_pymc:
             return hand_over(f"{' and '.join(extra.for_pymc)} needs PyMC's own loop")
+        resuming.remember(step)
         sampler = step.sampler
         tuning = options.tuning(tune, modes, sampler)
         rngs = options.streams(random_seed, chains)

@@ -9,12 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.transforms import Ordered
+from pymc.distributions.transforms import Ordered, _default_transform
 from pymc.distributions.truncated import TruncatedRV
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_hug.model import cache
 
 __all__ = [
     "BlockedStep",
@@ -75,6 +78,31 @@ def ordering(transform: object) -> Ordered | None:
     return next((each for each in parts if isinstance(each, Ordered)), None)
 
 
+def is_default_transform(transform: object, rv: Variable) -> bool:
+    """Whether it is the one that PyMC gives this variable, which covers all of its support."""
+    default = _default_transform(rv.owner.op, rv)
+    limits = (getattr(getattr(each, "args_fn", 0), "__code__", 0) for each in (transform, default))
+    return type(transform) is type(default) and len(set(limits)) == 1
+
+
+def is_random(variable: Variable) -> bool:
+    """Whether it is a draw from a distribution."""
+    op = variable.owner and getattr(variable.owner.op, "core_op", variable.owner.op)
+    is_generator = isinstance(variable.type, RandomType)
+    return isinstance(op, RandomVariable | pm.SymbolicRandomVariable) and not is_generator
+
+
+def distribution(rv: Variable) -> str:
+    """The name of the class of its Op."""
+    return type(getattr(rv.owner.op, "core_op", rv.owner.op)).__name__
+
+
+def is_elementwise(rv: Variable) -> bool:
+    """Whether each entry is drawn on its own, from the same entry of each parameter."""
+    op = rv.owner.op
+    return isinstance(op, RandomVariable) and not (op.ndim_supp or any(op.ndims_params))
+
+
 def has_derived_density(rv: Variable) -> bool:
     """Whether it is a `CustomDist` whose log-density PyMC finds from the graph that draws it."""
     return isinstance(op := rv.owner.op, CustomSymbolicDistRV) and op.inline_logprob
@@ -109,7 +137,17 @@ def with_graphs_changed(
 def _shallow_copy(model: pm.Model) -> pm.Model:
     twin = object.__new__(type(model))  # `copy` would clone the graph, and refuse initial values.
     vars(twin).update(vars(model))
+    vars(twin).pop(cache.ATTRIBUTE, None)
     return twin
+
+
+def prior_of(model: pm.Model, rvs: Sequence[Variable]) -> pm.Model:
+    """A model that has these free variables, which must include their parents, and nothing else."""
+    alone = _shallow_copy(model)
+    alone.free_RVs = list(rvs)
+    alone.observed_RVs, alone.potentials, alone.deterministics = [], [], []
+    alone.rvs_to_initial_values = {rv: model.rvs_to_initial_values[rv] for rv in rvs}
+    return alone
 
 
 def for_densities(model: pm.Model, unlabelled: Iterable[str]) -> pm.Model:
