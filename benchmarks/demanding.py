@@ -281,3 +281,44 @@ def arma(n=200):
             pm.Normal(name, 0, 0.3, dims=process.param_dims[name])
         process.build_statespace_graph(y.set_index(pd.date_range("2000", periods=n, freq="MS")))
     return model
+
+
+def five_clusters(n=600):
+    """Ordered components. A chain often ends in a minor mode."""
+    rng = np.random.default_rng(0)
+    labels = rng.choice(5, n, p=[0.3, 0.25, 0.2, 0.15, 0.1])
+    y = rng.normal(np.array([-6, -2, 1, 5, 12])[labels], np.array([1, 0.6, 0.7, 1.2, 0.8])[labels])
+    with pm.Model() as model:
+        in_order = {
+            "transform": pm.distributions.transforms.ordered,
+            "initval": np.arange(-4, 5, 2),
+        }
+        centres = pm.Normal("centres", 0, 10, shape=5, **in_order)
+        weights, widths = pm.Dirichlet("weights", np.ones(5)), pm.HalfNormal("widths", 3, shape=5)
+        pm.NormalMixture("y", weights, centres, widths, observed=y)
+    return model
+
+
+def factors(n=250, d=10, k=3):
+    """A positive diagonal leaves a minor mode for each factor whose other loadings change sign."""
+    truth = np.tril(np.random.default_rng(0).normal(0, 0.8, (d, k)), -1) + np.eye(d, k)
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(n, k)) @ truth.T + rng.normal(0, 0.5, (n, d))
+    below = np.tril_indices(d, -1, k)
+    with pm.Model() as model:
+        loadings = pt.zeros((d, k))[below].set(pm.Normal("below", shape=below[0].size))
+        loadings += np.eye(d, k) * pm.HalfNormal("diagonal", shape=k)
+        mean = pm.Normal("scores", shape=(n, k)) @ loadings.T
+        pm.Normal("y", mean, pm.HalfNormal("noise", shape=d), observed=y)
+    return model
+
+
+def sinusoid(n=80):
+    """Its frequency is unknown, and most values lie in the basin of a minor mode."""
+    t = np.sort(np.random.default_rng(0).uniform(0, 60, n))
+    y = np.random.default_rng(1).normal(np.sin(2 * np.pi * t / 3.7 + 1), 0.7)
+    with pm.Model() as model:
+        angle, a = 2 * np.pi * pm.Uniform("frequency", 0.02, 1) * t, pm.Normal("a", shape=2)
+        mean = pm.Normal("level") + a[0] * pt.sin(angle) + a[1] * pt.cos(angle)
+        pm.Normal("y", mean, pm.HalfNormal("noise", 2), observed=y)
+    return model

@@ -72,15 +72,17 @@ def build(target: str) -> pm.Model:
     return getattr(module, name)(*map(json.loads, arguments))
 
 
-def collect(path: Path, plan: Plan, seeds: int, cores: int, limit: Limits) -> None:
-    """`plan` has the samplers for each target. They take turns."""
+def collect(
+    path: Path, plan: Plan, seeds: int, cores: int, limit: Limits, server: str = __name__
+) -> None:
+    """`plan` has the samplers for each target, in turn. The module `server` calls `serve`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if not any(_missing(path, plan, seeds)):
         return
     with tempfile.TemporaryDirectory() as cache:
         request = json.dumps([str(path), plan, seeds, cores, limit, cache])
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        subprocess.run([sys.executable, "-m", __name__, request], env=environment, check=True)
+        subprocess.run([sys.executable, "-m", server, request], env=environment, check=True)
 
 
 def _missing(path: Path, plan: Plan, seeds: int) -> Iterator[Row]:
@@ -183,9 +185,21 @@ def _record_on_nutpie(path: Path, plan: Plan, seeds: int, cores: int, limit: Lim
         _record(path, row, limit, measure)
 
 
-def _serve(file: str, plan: Plan, seeds: int, cores: int, limit: Limits, cache: str) -> None:
-    for name in {"nutpie" if n == BY_HAND else n for names in plan.values() for n in names}:
-        samplers.SAMPLERS[name](_first_model(), cores)(0, checks=True)
+def _first_run(name: str, cores: int) -> None:
+    samplers.SAMPLERS["nutpie" if name == BY_HAND else name](_first_model(), cores)(0, checks=True)
+
+
+def serve(
+    request: str,
+    measure: Callable[..., Row] = _measure,
+    first_run: Callable[[str, int], None] = _first_run,
+) -> None:
+    """Make the runs that `collect` has asked for."""
+    logging.disable()
+    warnings.simplefilter("ignore")
+    file, plan, seeds, cores, limit, cache = json.loads(request)
+    for name in {name for names in plan.values() for name in names}:
+        first_run(name, cores)
     path, known = Path(file), set(Path(cache).rglob("*"))
 
     def forget() -> None:
@@ -195,7 +209,7 @@ def _serve(file: str, plan: Plan, seeds: int, cores: int, limit: Limits, cache: 
     for target, names in plan.items():
         shared = {target: [name for name in names if name in samplers.ON_NUTPIE]}
         for row in _missing(path, {target: [n for n in names if n not in shared[target]]}, seeds):
-            _record(path, row, limit, partial(_measure, cores=cores))
+            _record(path, row, limit, partial(measure, cores=cores))
             forget()
         if any(_missing(path, shared, seeds)):
             _in_a_child(partial(_record_on_nutpie, path, shared, seeds, cores, limit))
@@ -203,6 +217,4 @@ def _serve(file: str, plan: Plan, seeds: int, cores: int, limit: Limits, cache: 
 
 
 if __name__ == "__main__":
-    logging.disable()
-    warnings.simplefilter("ignore")
-    _serve(*json.loads(sys.argv[1]))
+    serve(sys.argv[1])

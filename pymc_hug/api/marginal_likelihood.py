@@ -149,7 +149,8 @@ def _log_mass(idata: Result, model: Model, rng: np.random.Generator) -> Marginal
     if sampler.density.layout.auxiliary is not None:
         estimate -= 0.5 * math.log(2 * math.pi)
     posterior = groups["posterior"]
-    smallest = min(posterior.data_vars, key=lambda name: posterior[name].size)
+    names = [rv.name for rv in model.free_RVs if rv.name in posterior] or posterior.data_vars
+    smallest = min(names, key=lambda name: posterior[name].size)  # The moves are checked anyway.
     findings = [f for f in diagnose(idata, [str(smallest)]).findings if f.name not in _HARMLESS]
     reason = ""
     if error > _LARGEST_ERROR or overlap < _LEAST_OVERLAP:

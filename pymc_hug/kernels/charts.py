@@ -193,8 +193,10 @@ def place_discrete(given: Indices, row: Indices, quantiles: Array, z: Array) -> 
     total = 0.0
     for entry in range(given[N_PLACES]):
         value, log_density = carried(row, entry, quantiles[entry], np.int64(SHARES))
+        if np.isnan(value):
+            return np.nan
         z[places[entry]] = np.floor(value)
-        total += log_density + 0.0 * value
+        total += log_density
     return total
 
 
@@ -207,4 +209,5 @@ def place_rows(address: int, charts: Indices, xs: Array, quantiles: Array, zs: A
         row = row_of(given, charts[i])
         mapped(given, np.int64(0), xs[i], w)
         determinant = placed(given, row, w, xs[i])
-        xs[i, 0] += 0.0 * (determinant + place_discrete(given, row, quantiles[i], zs[i]))
+        if np.isnan(determinant) or np.isnan(place_discrete(given, row, quantiles[i], zs[i])):
+            xs[i, 0] = np.nan

@@ -85,7 +85,7 @@ def jump_between(
     for entry in range(quantiles.size):
         value = z[at(given[charts.PLACES], np.int64)[entry]] + uniform(rng)
         quantiles[entry], log_density = charts.carried(row, entry, value, np.int64(charts.EDGES))
-        of_discrete += log_density + 0.0 * quantiles[entry]
+        of_discrete = np.nan if np.isnan(quantiles[entry]) else of_discrete + log_density
     determinant = charts.whitened(given, row, x, w)
     here = height(lp, share, determinant, of_discrete, number(row, charts.LOG_WEIGHT))
 
@@ -104,7 +104,7 @@ def jump_between(
             quantiles[entry] = uniform(rng)
         determinant = charts.placed(given, row, w, y)
         of_discrete = charts.place_discrete(given, row, quantiles, other_z)
-        if not abs(here + determinant + of_discrete) < np.inf:
+        if not (abs(here) < np.inf and abs(determinant) < np.inf and abs(of_discrete) < np.inf):
             continue
         show(inputs, other_z)
         if not visit_value(handle, y, out):

@@ -17,7 +17,17 @@ from pymc_hug.kernels.randomness import fill_normal, uniform
 from pymc_hug.kernels.sweep import show
 from pymc_hug.kernels.vectors import copy
 from pymc_hug.runtime.jit import bare_kernel, part, pointer_function
-from pymc_hug.runtime.pointer import OK, OVERLAY, RAISED, Handle, at, jump, visit, visit_value
+from pymc_hug.runtime.pointer import (
+    OK,
+    OVERLAY,
+    RAISED,
+    Handle,
+    at,
+    is_finite,
+    jump,
+    visit,
+    visit_value,
+)
 
 # The overlay's descriptor. All but D are addresses.
 MODEL, D, POWER, CENTRE, SCALE = range(5)
@@ -111,7 +121,7 @@ def scan(
                 info[i] = 0.0
             make_draws(handle, *call)
             reference = _log_reference(own, x)
-            if not abs(values[0] + values[-1]) < np.inf:
+            if not is_finite(values):
                 continue
             ratios[rung] = (values[0] - reference) / powers[rung]
             copy(state[:d], x)

@@ -15,7 +15,10 @@ from pymc_hug.model.initial import InitialPoints
 
 # These are the names of Ops. Each stock distribution that is in neither is tested to have mass one.
 _IMPROPER = ("FlatRV", "HalfFlatRV")
-_UNNORMALISED = ("CARRV", "ICARRV", "CensoredRV", "LKJCorrRV", "_LKJCholeskyCovRV", "WishartRV")
+_UNNORMALISED = (
+    *("CARRV", "ICARRV", "LKJCorrRV", "_LKJCholeskyCovRV", "WishartRV"),  # which omit constants
+    *("CensoredRV", "_HurdleRV"),  # which have atoms
+)
 
 
 class PriorMass(NamedTuple):
