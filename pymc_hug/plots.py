@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_hug.diagnostics.measures import Result, read_stats
+from pymc_hug.diagnostics.measures import Result, label, mode_masses, read_stats
 from pymc_hug.manifold import Constraint, Convergence, Ellipse, Solution, Trajectory
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ __all__ = [
     "plot_bounces",
     "plot_convergence",
     "plot_diagnostics",
+    "plot_modes",
     "plot_phase_portrait",
     "plot_reach",
     "plot_reach_ecdf",
@@ -221,3 +222,50 @@ def plot_diagnostics(idata: Result, axes: "Sequence[Axes] | None" = None) -> "Se
     folding.set(xlabel="normal fraction", ylabel="fold rate", ylim=(-0.03, 1.03))
     folding.set_title("Folding should be rare")
     return axes
+
+
+def plot_modes(idata: Result, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
+    """Three panels for a run that has weighed modes: their draws, their masses, and the jumps.
+
+    The draws are shown in the two entries that tell the modes apart best. The masses have bars of
+    two standard errors. The last panel has each chain's mode over its first draws.
+
+    Returns
+    -------
+    sequence of Axes
+        The three panels.
+    """
+    stats = read_stats(idata)
+    if not (modes := mode_masses(stats)):
+        raise ValueError("The chains of this result did not jump between modes.")
+    axes = _axes(axes, 3, figsize=(12, 3.3))
+    places, masses, jumps = np.ravel(axes)
+    visited = stats["mode"][..., -1]
+    (first, x), *others = _telling_entries(idata, visited.ravel())
+    second, y = others[0] if others else ("lp", stats["lp"][..., -1].ravel())
+    for number, mode in modes.items():
+        own = visited.ravel() == number
+        places.scatter(x[own], y[own], s=4, alpha=0.4, linewidths=0, color=f"C{number % 10}")
+        masses.bar(number, mode.mass, yerr=2 * mode.standard_error, color=f"C{number % 10}")
+    places.set(xlabel=first, ylabel=second, title="Where the modes are")
+    masses.set(xlabel="mode", ylabel="mass", title="What each weighs")
+    masses.locator_params("x", integer=True)
+    shown = visited[:, :100]
+    colours = np.array([f"C{number % 10:.0f}" for number in shown.ravel()])
+    chain, draw = np.indices(shown.shape).reshape(2, -1)
+    jumps.bar(draw, 0.8, 1.0, chain - 0.4, color=colours)
+    jumps.set(xlabel="draw", ylabel="chain", title="Chains should jump often")
+    jumps.locator_params("y", integer=True)
+    return axes
+
+
+def _telling_entries(idata: Result, visited: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """The labels and draws of the two entries whose variance the modes explain most of."""
+    scored = []
+    for name, variable in idata.posterior.data_vars.items():
+        columns = np.real(variable.values).reshape(visited.size, -1).astype(float)
+        within = sum(columns[visited == k].var(axis=0) * np.mean(visited == k) for k in {*visited})
+        left = np.divide(within, total := columns.var(axis=0), where=total > 0, out=0 * total + 2)
+        scored += [(left[i], str(name), int(i), columns[:, i]) for i in np.argsort(left)[:2]]
+    scored.sort(key=lambda each: each[0])
+    return [(label(idata.posterior, name, index), draws) for _, name, index, draws in scored[:2]]

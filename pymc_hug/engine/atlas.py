@@ -12,6 +12,7 @@ from pymc_hug.core.target import Target
 from pymc_hug.engine.mixture import Mixture
 from pymc_hug.kernels import cycles
 from pymc_hug.kernels.moves import COUNTERS, Info
+from pymc_hug.kernels.records import Block
 from pymc_hug.runtime.pointer import evaluate
 
 _TOTALS = [Info._fields.index(name) for name in (*COUNTERS, "diverging")]  # over a draw's rounds
@@ -67,6 +68,7 @@ class Traveller:
         lp, kernels = np.empty(n), np.empty(n, int)
         info = np.empty((n_rounds, n, len(Info._fields)))
         jumps = np.empty((n_rounds, n, 2))
+        calls = dict[int, tuple[Block, tuple]]()
         for i in range(n):
             for turn in range(n_rounds):
                 mode, *jumps[turn, i] = mixture.jump(position, mode, n_jumps, rng)
@@ -75,7 +77,12 @@ class Traveller:
                 position.discrete[SCALES] = modes[mode].step_scales
                 if not kernel.settings.n_arcs:  # which would find the gradient themselves
                     evaluate(handle, position.x, position.values)
-                info[turn, i] = cycles.run(handle, position, kernel, rng).info
+                block, arguments = calls[mode] = calls.get(mode) or cycles.prepared(
+                    position, kernel, rng
+                )
+                block.info[:] = 0.0
+                cycles.make_draws(handle, *arguments)
+                info[turn, i] = block.info
             rows[i, :d], rows[i, d:] = position.x, position.discrete[VALUES]
             lp[i], kernels[i] = position.values[0], mode
         for k in np.unique(kernels):

@@ -64,8 +64,12 @@ def _lbfgs(
         steepest = 0.0
         for i in range(slope.size):
             steepest = abs(slope[i]) if abs(slope[i]) > steepest else steepest
-        if steepest <= flat:  # To have walked on to a plateau is not to have found a summit.
-            return steepest > 0.0 or turn == 0
+        if steepest == 0.0 and turn > 0:  # Unlike a plateau, a summit has lower ground beyond it.
+            copy(y, x)
+            drift(metric, y, 1.0, step, scratch)
+            return visit(handle, y, trial) and trial[0] < values[0]
+        if steepest <= flat:
+            return True
         copy(step, slope)
         _direction(steps, falls, count, weights, step)
         if count == 0 and steepest > 1.0:

@@ -16,7 +16,8 @@ MOST_MODES = 64
 NEGLIGIBLE = 12.0  # the log of a ratio of masses
 _SECONDS = 4.0  # for tuning, or so many times what the dearest mode has taken:
 _TIMES = 5.0
-_MANY = 4  # From so many modes on, each is tuned by two chains and not by four.
+_FAR = 50.0  # A law that is this much lower at a mode is of one that its chains will not stray to.
+_MANY = 3  # From so many modes on, each is tuned by two chains and not by four.
 _SAME = 0.25  # A mode that explains this share of another's draws is the same one.
 _ROUNDING = 1e-7  # of ℓ, under a symmetry
 _ERRORS = 4.0  # standard errors, by which a mass may be greater than its estimate
@@ -68,7 +69,7 @@ class Census:
         known = ~np.isfinite(lp)
         for each in (*self.modes, *self.negligible, *self.copies, *self.unweighed):
             if not known.all():
-                known[~known] = each.cover.explains(self._effort.target, rows[~known], lp[~known])
+                known[~known] = each.cover.explains(rows[~known], lp[~known])
         return known
 
     def consider(self, sketches: Sequence[Sketch]) -> None:
@@ -100,11 +101,14 @@ class Census:
         level = sketch.extent.log_mass - NEGLIGIBLE
         every = list(dict.fromkeys([*(each.sketch for each in self.modes), *others]))
         every = [each for each in every if each is not sketch and each.extent.log_mass > level]
+        near = sketch.cover.law.laws(sketch.rows[:1])[0] - _FAR
         # Two pilots in one curved mode may look like rivals, so they count only if need be.
         rivals = [each for each in every if sketch.is_gaussian and each.is_gaussian]
-        found = self._charted(sketch, rivals)
+        n_chains = 2 if max(len(rivals), len(self.modes)) >= _MANY else 4
+        rivals = [s for s in rivals if (s.cover.law.laws(sketch.rows[:1])[0] > near).all()]
+        found = charted(sketch, rivals[:MOST_MODES], n_chains, self._effort)
         if not found and len(more := self._distinct([sketch, *every])[1:]) > len(rivals):
-            found = self._charted(sketch, more)
+            found = charted(sketch, more[:MOST_MODES], n_chains, self._effort)
         if not found:
             self.unweighed.append(sketch)
             return
@@ -114,24 +118,17 @@ class Census:
         else:
             self.modes.append(found)
 
-    def _charted(self, sketch: Sketch, rivals: list[Sketch]) -> Charted | None:
-        n_chains = 2 if len(rivals) >= _MANY else 4
-        return charted(sketch, rivals[:MOST_MODES], n_chains, self._effort)
-
     def _distinct(self, sketches: Sequence[Sketch]) -> list[Sketch]:
         """Those that have no row in an earlier one."""
         kept = list[Sketch]()
         for new in sketches:
-            if not any(
-                old.cover.holds(self._effort.target, new.rows, new.lp).any() for old in kept
-            ):
+            if not any(old.cover.holds(new.rows, new.lp).any() for old in kept):
                 kept.append(new)
         return kept
 
     def _mode_of(self, rows: Array, lp: Array, share: float) -> Charted | None:
         """The first mode that holds this share of some rows."""
-        target = self._effort.target
-        return next((m for m in self.modes if m.cover.holds(target, rows, lp).mean() > share), None)
+        return next((m for m in self.modes if m.cover.holds(rows, lp).mean() > share), None)
 
     def relabelled(self, row: Array) -> Array | None:
         """The row with its labels in the order of the heaviest mode, if that puts it in there."""
@@ -140,7 +137,7 @@ class Census:
         (lp,) = values_at(target, row[None])
         for image in self._constrained.relabelled(row, best.rows[np.argmax(best.lp)]):
             is_symmetry = np.isclose(values_at(target, image[None]), lp, _ROUNDING, _ROUNDING).all()
-            if is_symmetry and best.cover.holds(target, image[None], lp).all():
+            if is_symmetry and best.cover.holds(image[None], lp).all():
                 return image
         return None
 

@@ -109,7 +109,7 @@ def _finds(
     for each, mode in zip(weighty, weighed(weighty), strict=True):
         if mode.mass > _NOTABLE:
             ends = np.cumsum([len(flat(coldest)), len(prior)])
-            visits, drawn, own = np.split(each.cover.holds(target, rows, lp), ends)
+            visits, drawn, own = np.split(each.cover.holds(rows, lp), ends)
             visits = visits.reshape(coldest.shape[:2])
             # A rung that only wanders about the edge of one mode does not find it again.
             entries = (visits[:, 2:] & ~visits[:, 1:-1] & ~visits[:, :-2]).sum()

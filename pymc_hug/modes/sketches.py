@@ -31,28 +31,27 @@ class Cover(NamedTuple):
     """
 
     chart: Chart
+    law: Mixture  # of that chart alone
     floor: float
     ceiling: float
 
     @staticmethod
-    def of(chart: Chart, ratios: Array) -> "Cover":
+    def of(chart: Chart, target: Target, rows: Array, lp: Array) -> "Cover":
+        """From some typical rows, with ℓ at each."""
+        law = Mixture([chart], target)
+        ratios = lp - law.laws(rows)[0]
         ratios = ratios[np.isfinite(ratios)]
         if not ratios.size:
-            return Cover(chart, np.inf, -np.inf)
+            return Cover(chart, law, np.inf, -np.inf)
         slack = _SLACK[0] + _SLACK[1] * ratios.std()
-        return Cover(chart, ratios.min() - slack, ratios.max() + slack)
+        return Cover(chart, law, ratios.min() - slack, ratios.max() + slack)
 
-    def explains(self, target: Target, rows: Array, lp: Array) -> Mask:
-        return log_ratios(self.chart, target, rows, lp) <= self.ceiling
+    def explains(self, rows: Array, lp: Array) -> Mask:
+        return lp - self.law.laws(rows)[0] <= self.ceiling
 
-    def holds(self, target: Target, rows: Array, lp: Array) -> Mask:
-        ratios = log_ratios(self.chart, target, rows, lp)
+    def holds(self, rows: Array, lp: Array) -> Mask:
+        ratios = lp - self.law.laws(rows)[0]
         return (self.floor <= ratios) & (ratios <= self.ceiling)
-
-
-def log_ratios(chart: Chart, target: Target, rows: Array, lp: Array) -> Array:
-    """ℓ at some rows, less the log-density of a chart's law."""
-    return lp - Mixture([chart], target).laws(rows)[0]
 
 
 @dataclass(eq=False)
@@ -106,13 +105,11 @@ def by_curvature(
     top = np.append(summit.x, z)[None]
     # Draws that the Gaussian has put too far out are no measure of the mode.
     best = np.argsort(-lp)[: _TRIALS // 2]
-    ratios = log_ratios(chart, target, np.vstack([top, rows[best]]), np.append(summit.lp, lp[best]))
+    cover = Cover.of(chart, target, np.vstack([top, rows[best]]), np.append(summit.lp, lp[best]))
     extent = Extent.of(summit.lp - d / 2, 0.0, metric, np.empty(0))
     weights = lp + 0.5 * (whitened**2).sum(axis=1) - summit.lp
     is_gaussian = is_near_gaussian(weights) and abs(np.median(weights)) < _SLACK[0]
-    return Sketch(
-        Cover.of(chart, ratios), extent, rows[best], lp[best], _ROUND_STEP, bool(is_gaussian)
-    )
+    return Sketch(cover, extent, rows[best], lp[best], _ROUND_STEP, bool(is_gaussian))
 
 
 def by_pilot(target: Target, pilot: Pilot) -> Sketch | None:
@@ -123,5 +120,5 @@ def by_pilot(target: Target, pilot: Pilot) -> Sketch | None:
     x = unwrapped(split(target, rows)[0], target.facts.periods)
     centre = x.mean(axis=0) if pilot.moves.centre is None else pilot.moves.centre
     chart = Chart(None, centre, pilot.moves.metric, *discrete_laws(target, rows))
-    cover = Cover.of(chart, log_ratios(chart, target, rows, lp))
+    cover = Cover.of(chart, target, rows, lp)
     return Sketch(cover, pilot.extent(), rows, lp, pilot.moves.step_size)

@@ -64,6 +64,7 @@ def survey(run: Run, constrained: Constrained, deadline: float) -> bool:
                 warmup.modes.is_unweighed = warmup.modes.chains_are_apart or len(modes) > 0
             return False
         atlas = boarding.settle(aboard, modes, effort)
+    is_complete &= not census.unweighed
     z = np.vstack([split(target, each.rows)[1] for each in census.modes])
     for start in (each for warmup in warmups for each in warmup.locks.unplaced):
         is_complete &= bool((z[:, start.entries] == start.values).any(axis=0).all())
@@ -92,21 +93,21 @@ def _bring_in(
 ) -> tuple[tuple[Mode, ...], list[Berth | None]]:
     """The modes that have mass, and each chain's place in one, unless it could not get there."""
     target = effort.target
-    weighty = census.weighty
-    modes = boarding.weighed(weighty)
-    berths: list[Berth | None] = []
-    for row in chains:
-        (x,), (z,) = split(target, row[None])
+    rows: list[Array | None] = []
+    strays = {}
+    for index, (x, z) in enumerate(zip(*split(target, chains), strict=True)):
         row = np.append(target.facts.canonical(x), z)
         lp = values_at(target, row[None])[0]
-        found: Array | None = row
-        if not any(each.cover.holds(target, row[None], lp).all() for each in weighty):
-            found = census.relabelled(row)
-        if found is None:
-            ((pilot, sketch),) = search.piloted([row], effort)
-            found = sketch and boarding.escape(pilot, sketch, modes, effort)
-        berths.append(None if found is None else boarding.berth_at(found, modes, target))
-    return modes, berths
+        is_in = any(each.cover.holds(row[None], lp).all() for each in census.weighty)
+        rows.append(row if is_in else census.relabelled(row))
+        if rows[index] is None:
+            (strays[index],) = search.piloted([row], effort)
+    # No chain leaves a mode that has not been weighed.
+    census.consider([sketch for _, sketch in strays.values() if sketch])
+    modes = boarding.weighed(census.weighty)
+    for index, (pilot, sketch) in strays.items():
+        rows[index] = sketch and boarding.escape(pilot, sketch, modes, effort)
+    return modes, [None if row is None else boarding.berth_at(row, modes, target) for row in rows]
 
 
 def _freeze(

@@ -80,7 +80,8 @@ def charted(
     if ess_rhat.worst({"": checked[..., : chain.position.x.size]}).rhat > _UNMIXED:
         return None
     chart = fitted_chart(target, frozen, early)
-    law = Mixture([chart], target)
+    cover = Cover.of(chart, effort.target, flat(late), lp)
+    law = cover.law
     ratios = lp - law.laws(flat(late))[0]
     proposed = log_ratios_at(law, target, law.draws(_DRAWS, effort.rng))
     estimate = bridge(ratios.reshape(n_chains, -1), proposed)
@@ -90,9 +91,7 @@ def charted(
     each = _PYTHON + (settings.n_arcs + settings.n_cycles * settings.cycle_cost) * effort.cost
     mode = Mode(chart, frozen, chain.position.discrete[SCALES].copy(), 1.0)
     cost = (n_chains * n_tuned + 2 * _DRAWS) * each
-    return Charted(
-        mode, sketch, Cover.of(chart, ratios), estimate, chain.summary, flat(late), lp, cost
-    )
+    return Charted(mode, sketch, cover, estimate, chain.summary, flat(late), lp, cost)
 
 
 def _context(target: Target, row: Array, sketch: Sketch, effort: Effort) -> ChainContext:

@@ -47,3 +47,13 @@ def test_a_step_past_a_wall_is_taken_back():
 )
 def test_no_summit(function):
     assert not climbed(function, [0.0], 20)[2]
+
+
+def test_a_summit_that_is_hit_exactly_is_no_plateau():
+    x = pt.vector(shape=(1,))
+    for lp, is_summit in ((-0.5 * (x[0] - 20) ** 2, True), (pt.minimum(x[0], 20), False)):
+        function = Compiled(x, [lp, pt.grad(lp, x)])
+        assert (
+            maximise(function.handle, np.array([19.5]), diagonal(np.ones(1)), 1e-3, 20)[2]
+            == is_summit
+        )
