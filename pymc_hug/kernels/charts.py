@@ -63,7 +63,7 @@ def _metric(given: Indices, row: Indices) -> Metric:
 
 
 @part
-def mapped(given: Indices, machine: int, point: Array, image: Array) -> float:
+def mapped(given: Indices, machine: np.int64, point: Array, image: Array) -> float:
     """Write a point's image under one way of a bijector, and return the log-determinant."""
     d = given[D]
     if machine == 0:
@@ -110,7 +110,7 @@ def placed(given: Indices, row: Indices, w: Array, x: Array) -> float:
 
 
 @part
-def carried(row: Indices, entry: int, point: float, source: int) -> tuple[float, float]:
+def carried(row: Indices, entry: int, point: float, source: np.int64) -> tuple[float, float]:
     """Take a value to its quantile in a histogram if the `source` is EDGES, and back if SHARES.
 
     Also returns the log of the histogram's density there. Beyond its ends the first is NaN.

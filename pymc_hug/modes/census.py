@@ -67,9 +67,10 @@ class Census:
     def explains(self, rows: Array, lp: Array) -> Mask:
         """Whether each row is in what has been looked at, or has too little density to matter."""
         known = ~np.isfinite(lp)
-        for each in (*self.modes, *self.negligible, *self.copies, *self.unweighed):
+        sketches = [*self.negligible, *self.copies, *self.unweighed]
+        for cover in [each.cover for each in self.modes] + [each.cover for each in sketches]:
             if not known.all():
-                known[~known] = each.cover.explains(rows[~known], lp[~known])
+                known[~known] = cover.explains(rows[~known], lp[~known])
         return known
 
     def consider(self, sketches: Sequence[Sketch]) -> None:

@@ -114,6 +114,6 @@ def _finds(
             # A rung that only wanders about the edge of one mode does not find it again.
             entries = (visits[:, 2:] & ~visits[:, 1:-1] & ~visits[:, :-2]).sum()
             ended = sum(sketch.finds for sketch in (each.sketch, *census.copies))
-            finds.append(max(ended, drawn.sum()) + entries)
+            finds.append(max(ended, int(drawn.sum())) + entries)
             has_chain.append(own.any())
     return np.array(finds), bool(has_chain[0])

@@ -103,7 +103,7 @@ def climbed(starts: Starts, reference: Reference, effort: Effort) -> tuple[list[
         if not is_open.any():
             break
         effort.watch()
-        index = np.argmax(np.where(is_open, heights, -np.inf))
+        index = int(np.argmax(np.where(is_open, heights, -np.inf)))
         summit, metric = Peak(xs[index].copy(), heights[index]), diagonal(scales[index])
         with target.guard():
             sketch = by_curvature(target, summit, zs[index], metric, effort.rng)

@@ -7,6 +7,7 @@ an estimate of that mass. The chains then take the atlas of them all as their ke
 A survey changes nothing until it is complete, so one that is interrupted can be made again.
 """
 
+import copy
 import logging
 from collections.abc import Sequence
 
@@ -19,7 +20,6 @@ from pymc_hug.engine.atlas import Atlas, Mode
 from pymc_hug.engine.chain import identify
 from pymc_hug.engine.mixture import split, values_at
 from pymc_hug.engine.run import ChainContext, Run
-from pymc_hug.engine.snapshot import generator
 from pymc_hug.model.constrained import Constrained
 from pymc_hug.modes import boarding, search
 from pymc_hug.modes.boarding import Berth
@@ -46,7 +46,7 @@ def survey(run: Run, constrained: Constrained, deadline: float) -> bool:
     """
     contexts = run.contexts
     warmups = [each.chain.phase for each in contexts if isinstance(each.chain.phase, Warmup)]
-    rng = np.random.default_rng(generator(contexts[0].rng.bit_generator.state).integers(2**63))
+    rng = np.random.default_rng(copy.deepcopy(contexts[0].rng).integers(2**63))
     request = warmups[0].request
     request = request._replace(
         budget=max(request.budget - boarding.MOST_JUMPS - 2, request.budget // 2)
@@ -106,7 +106,7 @@ def _bring_in(
     census.consider([sketch for _, sketch in strays.values() if sketch])
     modes = boarding.weighed(census.weighty)
     for index, (pilot, sketch) in strays.items():
-        rows[index] = sketch and boarding.escape(pilot, sketch, modes, effort)
+        rows[index] = boarding.escape(pilot, sketch, modes, effort) if sketch else None
     return modes, [None if row is None else boarding.berth_at(row, modes, target) for row in rows]
 
 

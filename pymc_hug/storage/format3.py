@@ -100,12 +100,15 @@ def _from_vectors(vectors: Mapping[str, Array]) -> Snapshot | None:
     kernel = Kernel(Settings(**_named(_SETTINGS, settings)), whitening, manifold)
     found = WarmupSummary(**_named(_SUMMARY, summary))
     state = getattr(np.random, _GENERATORS[int(words[0][0])])(0).state
+    divergences, still, behind = map(int, place[3])
     return Snapshot(
         Frozen(kernel, bijector, projection, found.capped),
         found,
         Position(place[0], place[1], place[2], place[4].reshape(3, -1)[:2]),
         _filled(state, iter(words[1:])),
-        *map(int, place[3]),
+        divergences,
+        still,
+        behind,
     )
 
 

@@ -50,10 +50,6 @@ def test_no_summit(function):
 
 
 def test_a_summit_that_is_hit_exactly_is_no_plateau():
-    x = pt.vector(shape=(1,))
-    for lp, is_summit in ((-0.5 * (x[0] - 20) ** 2, True), (pt.minimum(x[0], 20), False)):
-        function = Compiled(x, [lp, pt.grad(lp, x)])
-        assert (
-            maximise(function.handle, np.array([19.5]), diagonal(np.ones(1)), 1e-3, 20)[2]
-            == is_summit
-        )
+    x, _, arrived = climbed(lambda x: np.append(-0.5 * (x - 20) ** 2, 20 - x), [19.5])
+    assert x == 20
+    assert arrived

@@ -61,7 +61,7 @@ class Interpreter:
         self._outputs = list(outputs)
         self._nodes = list(toposort(self._outputs, blockers=self._inputs))
 
-    def __call__(self, *arguments: NDArray) -> list[NDArray]:
+    def __call__(self, *arguments: Any) -> list[NDArray]:
         values = self.everything(*arguments)
         return [values[output] for output in self._outputs]
 
