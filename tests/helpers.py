@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -61,6 +62,9 @@ def statistic(name, draws, **options):
     return getattr(az, name)(dataset, **options)["x"].values
 
 
+both_entries_local = pytest.mark.parametrize(
+    "run", [sample, partial(sample_in_threads, modes="local")], ids=["sample", "sample_in_threads"]
+)
 both_entries = pytest.mark.parametrize("run", [sample, sample_in_threads])
 
 

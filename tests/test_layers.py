@@ -8,10 +8,30 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "pymc_hug"
 LAYERS = [
-    *("plots", "api", "driver", "storage", "modes", "diagnostics", "manifold", "model", "engine"),
+    *(
+        "plots",
+        "api",
+        "driver",
+        "storage",
+        "predictive",
+        "modes",
+        "diagnostics",
+        "manifold",
+        "model",
+        "engine",
+    ),
     *("adaptation", "reparam", "constraints", "kernels", "compiler", "runtime", "core"),
 ]
-WITH_PYTENSOR = {"api", "driver", "storage", "diagnostics", "manifold", "model", "compiler"}
+WITH_PYTENSOR = {
+    "api",
+    "predictive",
+    "driver",
+    "storage",
+    "diagnostics",
+    "manifold",
+    "model",
+    "compiler",
+}
 FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 

@@ -48,7 +48,7 @@ class Watch:
     chains_are_apart
         Whether the chains that it learns with have disagreed in any window.
     is_unweighed
-        Whether a survey has failed to weigh the modes that they were in.
+        Whether a survey has seen several modes, and failed to weigh them.
     """
 
     def __init__(self, origin: Array) -> None:

@@ -102,10 +102,12 @@ class Warmup:
         else:
             self._end_initialiser(context)
 
-    def assume(self, metric: Metric, centre: Array, step_size: float) -> None:
-        """Tune for the mode that the chain is in, from what is known of that, and seek no other."""
-        self.searches = False
+    def assume(
+        self, metric: Metric, centre: Array, step_size: float, bijector: Bijector | None = None
+    ) -> None:
+        """Begin with what is known of the chain's mode, in place of an initialiser."""
         self.tuning = self.tuning._replace(
+            bijector=bijector,
             metric=metric,
             centre=None if self.tuning.centre is None else centre,
             step_sizes=step_sizes_from(step_size),

@@ -112,8 +112,8 @@ def extend(
         outputs = sampler.outputs([name for name in recorded if name in known], True)
         reader = sampler.reader(outputs, point, contexts[0])
         values, stats = (arrays_of(groups[name]) for name in TRACE)
-        saved.check_draws(contexts, reader, values | {"": stats["lp"]})
         saved.require_same_values(target, reader, _REFUSAL)
+        saved.check_draws(contexts, reader, values | {"": stats["lp"]})
         record = Record(
             reader, sampler.density.layout.size, len(contexts), 0, old if max_time else stopping.end
         )

@@ -11,7 +11,7 @@ from pymc.util import RandomState
 from pymc_hug.api import options, resuming
 from pymc_hug.api.sample import sample
 from pymc_hug.compiler.graph.internals import thread_filter
-from pymc_hug.core.threads import one_thread
+from pymc_hug.core.threads import one_thread, processors
 from pymc_hug.diagnostics import diagnose
 from pymc_hug.diagnostics.measures import Result
 from pymc_hug.driver.groups import Groups, groups_of
@@ -145,7 +145,7 @@ def _log_mass(idata: Result, model: Model, rng: np.random.Generator) -> Marginal
         for context, own in zip(contexts, options.streams(rng, len(contexts)), strict=True):
             context.rng = own
         most = max(_LEAST_DRAWS, int(_SHARE * groups["sample_stats"]["lp"].size))
-        (estimate, error, overlap), rhat = evidence(contexts, most, options.processors(), rng)
+        (estimate, error, overlap), rhat = evidence(contexts, most, processors(), rng)
     if sampler.density.layout.auxiliary is not None:
         estimate -= 0.5 * math.log(2 * math.pi)
     posterior = groups["posterior"]

@@ -1,7 +1,6 @@
 """The arguments that `sample` and `extend` share, checked."""
 
 import math
-import os
 import time
 
 import numpy as np
@@ -11,6 +10,7 @@ from pymc.util import RandomState
 
 from pymc_hug.api.step import HugStep
 from pymc_hug.core import checks
+from pymc_hug.core.threads import processors
 from pymc_hug.driver.sampler import Sampler
 from pymc_hug.engine.run import Tune
 from pymc_hug.engine.snapshot import can_store
@@ -27,10 +27,6 @@ def checked(
     seconds = math.inf if max_time is None else checks.number("max_time", max_time, 0)
     threads = processors() if cores is None else checks.integer("cores", cores, 1)
     return target, time.perf_counter() + seconds, threads
-
-
-def processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def model_of(step: HugStep | None, model: Model | None) -> Model:

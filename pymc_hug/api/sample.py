@@ -152,7 +152,7 @@ def sample(
         )
 
     with silence(quiet):
-        step = step or _default_step(model, extra.for_step)
+        step = step or default_step(model, extra.for_step)
         others = [v.name for v in model.value_vars if step is None or v not in step.vars]
         if others or not step:
             return hand_over(f"{others} need another step")
@@ -193,8 +193,8 @@ def sample(
             saving = Saver(Checkpoint(path, call, {"step": old}, about.fingerprint))
         listed = initvals if isinstance(initvals, Sequence) else [initvals] * chains
         contexts = [
-            sampler.start(target.twin(), point, rng, tune != 0, costs.DRAW_OVERHEAD, given)
-            for point, rng, given in zip(points, rngs, listed, strict=True)
+            sampler.start(target.twin(), point, rng, tune != 0, costs.DRAW_OVERHEAD, given, chain)
+            for chain, (point, rng, given) in enumerate(zip(points, rngs, listed, strict=True))
         ]
         evaluation = min(context.evaluation_time for context in contexts)
         reader = sampler.reader(outputs, points[0], contexts[0])
@@ -230,7 +230,7 @@ def sample(
         return result.finished(idata, drawing, model, compute_convergence_checks and not quiet)
 
 
-def _default_step(model: Model, settings: dict[str, Any]) -> HugHop | None:
+def default_step(model: Model, settings: dict[str, Any]) -> HugHop | None:
     """A `HugHop` for all the variables that it can take, or None if there are none."""
     ours = [model.rvs_to_values[rv] for rv in model.free_RVs if not claimant(rv)]
     continuous = [each for each in ours if each in model.continuous_value_vars]

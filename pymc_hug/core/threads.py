@@ -1,5 +1,6 @@
 """All our uses of threads. Results have the same bits on any number of them."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,10 @@ _pool = ContextVar[ThreadPoolExecutor | None]("pool", default=None)
 _controller = cache(ThreadpoolController)  # Finding the libraries takes milliseconds.
 _lock = threading.Lock()
 _holders: list[Any] = []  # The limit is the whole process's, so the last to leave lifts it.
+
+
+def processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

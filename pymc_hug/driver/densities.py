@@ -1,4 +1,4 @@
-"""The log-likelihood and the log prior of a result's draws, by PyMC's own functions."""
+"""The log-likelihood and the log prior of a result's draws, as PyMC's functions give them."""
 
 import math
 from collections.abc import Iterable
@@ -11,6 +11,9 @@ from pymc_hug.compiler.graph.interpreter import evaluate
 from pymc_hug.core import checks
 from pymc_hug.driver.groups import joined, tuple_coords
 from pymc_hug.model.internals import for_densities
+from pymc_hug.predictive import likelihood
+from pymc_hug.predictive.batches import or_else
+from pymc_hug.predictive.traces import Trace
 
 GROUPS = ("log_likelihood", "log_prior")
 
@@ -33,7 +36,7 @@ def require_memory(names: Iterable[str], n_draws: int, model: Model) -> None:
     checks.fits_in_memory(
         n_draws * size,
         f"The log-likelihood of {size:,} observations at {n_draws:,} draws",
-        "Leave it out of idata_kwargs, and call pm.compute_log_likelihood on some of the draws.",
+        "Leave it out of idata_kwargs, and call compute_log_likelihood on some of the draws.",
     )
 
 
@@ -42,7 +45,13 @@ def compute(group: str, names: list[str], posterior: xr.Dataset, model: Model) -
         require_memory(names, posterior.sizes["chain"] * posterior.sizes["draw"], model)
     tuples = tuple_coords(model)
     plain = for_densities(model, tuples)
+    found = None
+    if group == GROUPS[0]:
+        with or_else("compute_log_likelihood"):
+            trace = Trace(posterior, ["chain", "draw"], {})
+            found = likelihood.as_group(plain if tuples else model, names, trace)
     function = pm.compute_log_likelihood if group == GROUPS[0] else pm.stats.compute_log_prior
     options = {"model": plain, "extend_inferencedata": False, "progressbar": False}
-    found = function(joined({"posterior": posterior}), var_names=names, **options)
+    if found is None:
+        found = function(joined({"posterior": posterior}), var_names=names, **options)
     return found.assign_coords({dim: tuples[dim] for dim in tuples if dim in found.dims})

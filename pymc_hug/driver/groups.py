@@ -1,5 +1,6 @@
 """A result's groups, in whichever container this version of ArviZ uses."""
 
+import warnings
 from collections.abc import Mapping
 
 import arviz as az
@@ -32,6 +33,17 @@ def tuple_coords(model: Model) -> dict[str, np.ndarray]:
         for dim, labels in model.coords.items()
         if labels is not None and any(isinstance(label, tuple) for label in labels)
     }
+
+
+def extended(idata: Result, more: Result) -> Result:
+    """`idata`, with more groups. PyMC 5 keeps any that it has, and PyMC 6 replaces them."""
+    if not hasattr(idata, "children"):
+        idata.extend(more)
+        return idata
+    if lost := idata.children.keys() & more.children.keys() - {"observed_data", "constant_data"}:
+        warnings.warn(f"The groups {lost} already exist, and are replaced.", stacklevel=3)
+    idata.update(more)
+    return idata
 
 
 def add(idata: Result, name: str, group: xr.Dataset) -> None:

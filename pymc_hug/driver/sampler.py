@@ -18,7 +18,8 @@ from pymc_hug.driver import sizes
 from pymc_hug.engine import loading
 from pymc_hug.engine.chain import Chain
 from pymc_hug.engine.run import ChainContext
-from pymc_hug.engine.start import new_chain
+from pymc_hug.engine.snapshot import Snapshot
+from pymc_hug.engine.start import chain_from, new_chain
 from pymc_hug.model.constrained import Constrained
 from pymc_hug.model.constraints import Residual
 from pymc_hug.model.density import Density
@@ -48,6 +49,11 @@ class Sampler:
     """A model, compiled for one step's variables and settings.
 
     `name` is that of the step, and `find_constraints` gives those that it follows.
+
+    Attributes
+    ----------
+    guesses
+        Chains on a posterior much like this one. If there are any, warm-up goes on from them.
     """
 
     def __init__(
@@ -68,6 +74,7 @@ class Sampler:
         self._compile_kwargs = compile_kwargs
         self.initial = InitialPoints(model)
         self.archive = Archive()
+        self.guesses: Sequence[Snapshot] = ()
         self._outputs: dict[tuple[object, ...], Outputs] = {}
         with loading.in_background(thin=bool(constraints := find_constraints())):
             self._compile(point := point or self.initial.default(), constraints)
@@ -117,6 +124,7 @@ class Sampler:
         tune: bool,
         draw_cost: float = 0.0,
         initvals: Mapping | None = None,
+        number: int = 0,
     ) -> ChainContext:
         density = self.density
         request = self._sized_request._replace(draw_cost=draw_cost)
@@ -131,7 +139,10 @@ class Sampler:
         start = Start(x, given, z, any(each.name in chosen for each in density.layout.discrete))
         began = time.perf_counter()
         with target.guard():
-            chain = new_chain(self.name, request, target, start, rng, tune)
+            chain = None
+            if self.guesses:
+                chain = chain_from(self.guesses[number % len(self.guesses)], request, target, rng)
+            chain = chain or new_chain(self.name, request, target, start, rng, tune)
         context = ChainContext(chain, target, rng)
         context.evaluation_time = (time.perf_counter() - began) / max(1, target.counters[CALLS])
         return context

@@ -11,6 +11,7 @@ from pymc_hug.core.request import Request
 from pymc_hug.core.state import VALUES, Position
 from pymc_hug.core.target import Target
 from pymc_hug.engine.chain import Chain
+from pymc_hug.engine.snapshot import Snapshot
 
 _REPAIRS = 2000  # The most sweeps in search of discrete values that are possible.
 _REPAIRS_OF_DISPERSAL = 200  # The same, for a start that we have dispersed.
@@ -59,6 +60,30 @@ def new_chain(
     request = request if roaming else request._replace(init="none")
     warmup = Warmup(request, constraints, start, WarmupContext(target, position, rng))
     warmup.modes.see(origin[None], lp)
+    return Chain(position, warmup)
+
+
+def chain_from(
+    guess: Snapshot, request: Request, target: Target, rng: np.random.Generator
+) -> Chain | None:
+    """One whose warm-up begins with the position and the tuning of a chain on a similar posterior.
+
+    It is None if that position is impossible here.
+    """
+    position = guess.position.copy()
+    kernel, bijector, *_ = guess.frozen
+    if target.sweeper:
+        target.sweeper.load(position)
+    bound = target.bind(bijector=bijector)
+    position.values = bound.evaluate(position.x)
+    if not np.isfinite(position.values).all():
+        return None
+    (x,), _ = bound.to_model(position.x[None], position.values[:1])
+    start = Start(x.copy(), np.ones(x.size, bool), position.discrete[VALUES].copy())
+    context = WarmupContext(target, position, rng)
+    warmup = Warmup(request._replace(init="none"), None, start, context)
+    centre = position.x.copy() if kernel.centre is None else kernel.centre
+    warmup.assume(kernel.metric, centre, kernel.settings.step_size, bijector)
     return Chain(position, warmup)
 
 

@@ -5,8 +5,11 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
+from pymc.backends import arviz as conversion
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.transforms import Ordered, _default_transform
@@ -156,3 +159,32 @@ def for_densities(model: pm.Model, unlabelled: Iterable[str]) -> pm.Model:
     plain.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     plain._coords = model.coords | {dim: tuple(range(len(model.coords[dim]))) for dim in unlabelled}
     return plain
+
+
+def untransformed(model: pm.Model) -> pm.Model:
+    """A copy that serves for `logp`, whose value variables are on the variables' own scales."""
+    plain = _shallow_copy(model)
+    plain.rvs_to_values = model.rvs_to_values | {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    plain.rvs_to_transforms = dict.fromkeys(model.rvs_to_transforms)
+    return plain
+
+
+def with_term_replaced(model: pm.Model, observed: Variable, term: Variable) -> pm.Model:
+    """A copy for sampling, with this `term` as a potential in place of an observed variable."""
+    twin = _shallow_copy(model)
+    twin.observed_RVs = [rv for rv in model.observed_RVs if rv is not observed]
+    twin.potentials = [*model.potentials, term.copy(observed.name)]
+    return twin
+
+
+def labelled(
+    arrays: dict[str, np.ndarray], model: pm.Model, draws: dict[str, xr.DataArray]
+) -> xr.Dataset:
+    """Terms of a log-density, with the labels that PyMC gives them. `draws` has the first axes'."""
+    coords, dims = conversion.coords_and_dims_for_inferencedata(model)
+    is_old = pm.__version__.startswith("5.")
+    library, leading = (
+        ("library", "default_dims") if is_old else ("inference_library", "sample_dims")
+    )
+    options = {library: pm, leading: list(draws), "skip_event_dims": True}
+    return conversion.dict_to_dataset(arrays, dims=dims, coords=coords | draws, **options)

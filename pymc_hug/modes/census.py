@@ -10,7 +10,7 @@ from pymc_hug.engine.mixture import values_at
 from pymc_hug.model.constrained import Constrained
 from pymc_hug.modes.effort import Effort
 from pymc_hug.modes.sketches import Sketch
-from pymc_hug.modes.tuning import Charted, charted
+from pymc_hug.modes.tuning import Charted, Failure, charted
 
 MOST_MODES = 64
 NEGLIGIBLE = 12.0  # the log of a ratio of masses
@@ -32,6 +32,8 @@ class Census:
         Sketches that are a known mode with its labels in another order.
     unweighed
         Those that may have mass, but that there was no time for or whose chains did not mix.
+    has_hopped
+        Whether the chains of any have shown that there are several modes, by hopping between them.
     """
 
     def __init__(self, constrained: Constrained, effort: Effort) -> None:
@@ -41,6 +43,7 @@ class Census:
         self.negligible = list[Sketch]()
         self.copies = list[Sketch]()
         self.unweighed = list[Sketch]()
+        self.has_hopped = False
         self._costs = list[float]()
         self._skips_copies = True
 
@@ -108,14 +111,17 @@ class Census:
         n_chains = 2 if max(len(rivals), len(self.modes)) >= _MANY else 4
         rivals = [s for s in rivals if (s.cover.law.laws(sketch.rows[:1])[0] > near).all()]
         found = charted(sketch, rivals[:MOST_MODES], n_chains, self._effort)
-        if not found and len(more := self._distinct([sketch, *every])[1:]) > len(rivals):
-            found = charted(sketch, more[:MOST_MODES], n_chains, self._effort)
-        if not found:
-            self.unweighed.append(sketch)
-            return
-        self._costs.append(found.cost)
+        if isinstance(found, Failure) and found.has_hopped:
+            self.has_hopped = True
+            if len(more := self._distinct([sketch, *every])[1:]) > len(rivals):
+                found = charted(sketch, more[:MOST_MODES], n_chains, self._effort)
+        self._costs.append(
+            max(self._costs, default=0.0) if isinstance(found, Failure) else found.cost
+        )
         if known := self._mode_of(found.rows, found.lp, _SAME):
             known.sketch.finds += sketch.finds
+        elif isinstance(found, Failure):
+            self.unweighed.append(sketch)
         else:
             self.modes.append(found)
 

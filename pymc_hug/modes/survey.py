@@ -61,7 +61,7 @@ def survey(run: Run, constrained: Constrained, deadline: float) -> bool:
         modes, berths = _bring_in(chains, census, effort) if census.modes else ((), [])
         if len(aboard := list(filter(None, berths))) < len(chains):
             for warmup in warmups:
-                warmup.modes.is_unweighed = warmup.modes.chains_are_apart or len(modes) > 0
+                warmup.modes.is_unweighed = census.has_hopped or len(modes) > 0
             return False
         atlas = boarding.settle(aboard, modes, effort)
     is_complete &= not census.unweighed

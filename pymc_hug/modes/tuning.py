@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_hug.adaptation.initialisers import Start
+from pymc_hug.adaptation.mixing import are_apart
 from pymc_hug.adaptation.pilot import Extent
 from pymc_hug.adaptation.settings import Frozen
 from pymc_hug.adaptation.warmup import Warmup, WarmupContext
@@ -25,7 +26,8 @@ from pymc_hug.modes.effort import Effort
 from pymc_hug.modes.sketches import Cover, Sketch, position_at
 
 _DRAWS = 192  # of all its chains, for the chart, and as many again for its mass
-_UNMIXED = 1.5  # an R-hat of so few draws
+_UNMIXED = 1.3  # an R-hat of so few draws
+_LEAST_OVERLAP = 8  # draws. With fewer, the mass is unknown, and jumps would be refused.
 _NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)  # which an `Extent` leaves out
 _PYTHON = 60_000.0  # nanoseconds, for a draw of warm-up
 
@@ -50,10 +52,18 @@ class Charted(NamedTuple):
         return extent._replace(level=extent.level - max(0.0, extent.log_mass - proved))
 
 
+class Failure(NamedTuple):
+    """Chains that did not mix, or that no chart suits."""
+
+    has_hopped: bool  # They mixed within modes, and went from one to another.
+    rows: Array
+    lp: Array
+
+
 def charted(
     sketch: Sketch, rivals: Sequence[Sketch], n_chains: int, effort: Effort
-) -> Charted | None:
-    """Tune, chart and weigh a mode, unless its chains do not mix.
+) -> Charted | Failure:
+    """Tune, chart and weigh a mode, by some chains that start in it.
 
     They are kept from the modes of the `rivals`, which they might otherwise wander into.
     """
@@ -76,17 +86,18 @@ def charted(
     frozen = chain.phase
     assert isinstance(frozen, Frozen)
     lp = values_at(target, flat(late))[:, 0]
-    checked = np.delete(both, np.flatnonzero(target.facts.periods), axis=2)
-    if ess_rhat.worst({"": checked[..., : chain.position.x.size]}).rhat > _UNMIXED:
-        return None
+    checked = np.delete(both[..., : chain.position.x.size], target.facts.periods > 0, axis=2)
+    failure = Failure(are_apart(checked), flat(late), lp)
+    if frozen.capped or ess_rhat.worst({"": checked}).rhat > _UNMIXED:
+        return failure
     chart = fitted_chart(target, frozen, early)
     cover = Cover.of(chart, effort.target, flat(late), lp)
     law = cover.law
     ratios = lp - law.laws(flat(late))[0]
     proposed = log_ratios_at(law, target, law.draws(_DRAWS, effort.rng))
     estimate = bridge(ratios.reshape(n_chains, -1), proposed)
-    if not np.isfinite(estimate.log_mass):
-        return None
+    if estimate.overlap < _LEAST_OVERLAP:
+        return failure
     settings = frozen.kernel.settings
     each = _PYTHON + (settings.n_arcs + settings.n_cycles * settings.cycle_cost) * effort.cost
     mode = Mode(chart, frozen, chain.position.discrete[SCALES].copy(), 1.0)
@@ -101,5 +112,6 @@ def _context(target: Target, row: Array, sketch: Sketch, effort: Effort) -> Chai
     request = effort.request._replace(init="none")
     warmup = Warmup(request, None, start, WarmupContext(target, position, rng))
     chart = sketch.cover.chart
+    warmup.searches = False
     warmup.assume(chart.metric, chart.centre, sketch.step_size)
     return ChainContext(Chain(position, warmup), target, rng)

@@ -48,7 +48,7 @@ def test_without_a_surrogate_it_takes_its_full_length():
 def test_an_early_end_waits_for_the_search_for_modes(max_evals):
     with pm.Model():
         pm.Potential("p", pm.logp(pm.NormalMixture.dist([0.5, 0.5], [0, 20], 1), pm.Flat("x")))
-        idata = sample_in_threads(HugHop(max_evals=max_evals), draws=200)
+        idata = sample_in_threads(HugHop(max_evals=max_evals), draws=200, modes="local")
     assert idata.posterior.attrs["tuning_steps"] < 135
     assert findings(idata) == ["other_mode"]
 

@@ -89,6 +89,8 @@ def test_constraints_that_the_model_does_not_show_must_be_passed_again():
         pm.Potential("sphere", -0.5 * (excess / 1e-2) ** 2)
         step = ManifoldHug(constraints=[excess])
         short, whole = (sample_in_threads(step, draws=n, tune=150, chains=1) for n in (20, 30))
+        assert_same_draws(extend(short, 10), whole)  # The model keeps its last step.
+        sample_in_threads(None, draws=1, tune=1)
         for wrong in (None, HugHop(), ManifoldHug(constraints=[2 * excess])):
             with pytest.raises(ValueError, match=r"ManifoldHug\(constraints"):
                 extend(short, 10, step=wrong)

@@ -15,6 +15,7 @@ from tests.helpers import (
     assert_mean,
     assert_moments,
     both_entries,
+    both_entries_local,
     sample,
     sample_in_threads,
     target_of,
@@ -55,7 +56,9 @@ def test_the_oracle_notices_a_missing_tail():
 def test_chains_stay_in_their_modes_and_the_report_says_so(weight):
     with pm.Model():
         pm.NormalMixture("x", [1 - weight, weight], [0, 60], [1, 1])
-        idata = sample_in_threads(HugHop(), initvals=[{"x": x} for x in (0.0, 0.0, 0.0, 60.0)])
+        idata = sample_in_threads(
+            HugHop(), initvals=[{"x": x} for x in (0.0, 0.0, 0.0, 60.0)], modes="local"
+        )
     assert_moments(idata.posterior["x"][3:], 60, 1)
     assert findings(idata) == ["other_mode"]
     assert ("Chains [3] are in another mode" in str(diagnose(idata))) == (weight < 0.1)
@@ -83,7 +86,7 @@ def test_a_start_that_the_user_gives_stays_in_its_basin(run, initvals):
     assert abs(idata.posterior["period"] - 1.6).max() < 0.002
 
 
-@both_entries
+@both_entries_local
 def test_a_better_mode_that_dispersal_has_left_is_reported(run):
     with pm.Model():
         x = pm.Normal("x", shape=2)
@@ -96,7 +99,7 @@ def test_a_better_mode_that_dispersal_has_left_is_reported(run):
     assert "other_mode" in findings(idata)
 
 
-@both_entries
+@both_entries_local
 def test_a_wide_mode_is_weighed_by_its_mass_and_not_by_its_height(run):
     """Its summit is 19 lower, and it has four fifths of the mass or next to none."""
     for share in (0.8, 1e-12):
@@ -116,7 +119,10 @@ def test_a_summit_that_no_draw_is_near_is_not_taken_for_home(share, flagged):
         x = pm.Flat("x", shape=30, initval=np.ones(30))
         slab, spike = (pm.logp(pm.Normal.dist(0, width), x).sum() for width in (1, 0.1))
         pm.Potential("y", pt.logaddexp(slab, np.log(share) + spike))
-        idata = sample_in_threads(None)
+        idata = sample_in_threads(None, modes="local")
+        in_spike = sample_in_threads(None).posterior["x"].values.std(axis=-1) < 0.4
+    if flagged:
+        assert_mean(in_spike, share / (1 + share))
     assert idata.posterior["x"].std() > 0.9
     assert findings(idata) == ["other_mode"] * flagged
 
@@ -129,9 +135,18 @@ def test_a_factor_analysis_with_chains_in_a_lower_mode():
         weights = pt.concatenate([pm.HalfNormal("first", shape=1), pm.Normal("rest", shape=4)])
         pm.Normal("y", pm.Normal("scores", shape=(100, 1)) * weights, 0.5, observed=seen)
         starts = [{"rest": s * loadings[1:], "scores": s * scores[:, None]} for s in (1, 1, -1, -1)]
-        report = diagnose(sample_in_threads(HugHop(max_evals=60), initvals=starts, chains=4))
+        report = diagnose(sample_in_threads(HugHop(max_evals=60), initvals=starts, modes="local"))
+        assert findings(sample_in_threads(None, initvals=starts)) == []
     (finding,) = (each for each in report.findings if each.name == "other_mode")
     assert "Chains [2, 3] are in another mode" in finding.message
+
+
+def test_by_default_the_wide_mode_gets_its_mass():
+    with pm.Model():
+        x = pm.Flat("x", shape=30)
+        narrow, wide = (pm.logp(pm.Normal.dist(*law), x).sum() for law in ((0, 1), (9, 2)))
+        pm.Potential("y", pt.logaddexp(np.log(0.2) + narrow, np.log(0.8) + wide))
+        assert_mean(sample_in_threads(None).posterior["x"].values.mean(axis=-1) > 4, 0.8)
 
 
 def test_a_high_ridge_that_the_initialiser_passed_is_no_mode():

@@ -216,7 +216,11 @@ def test_a_hard_posterior_is_right_or_flagged(case, options, finding):
     step = HugHop(model=model, **options)
     for run, tune in ((sample, {"tune": 1000}), (sample_in_threads, {})):
         right, findings = judge(run(step, model=model, chains=4, **tune), cdf)
-        assert finding in findings if finding else right or findings
+        if case is models.mixture and run is sample_in_threads:
+            assert right
+            assert not findings
+        else:
+            assert finding in findings if finding else right or findings
 
 
 def test_the_diagnostic_figure_shows_the_run(healthy):

@@ -52,7 +52,7 @@ def test_chains_in_different_modes_stop_and_say_so(caplog):
     with pm.Model(coords={"side": ["only"]}):
         pm.NormalMixture("x", [0.5, 0.5], [-40, 40], 1, dims="side")
         starts = [{"x": [start]} for start in (-40.0, 40.0) * 2]
-        idata = sample_in_threads(None, initvals=starts, target_ess=400)
+        idata = sample_in_threads(None, initvals=starts, target_ess=400, modes="local")
     assert idata.posterior.attrs["stop_reason"] == "separate_modes"
     assert idata.posterior.sizes["draw"] == 4000
     assert "different modes" in caplog.text

@@ -124,7 +124,22 @@ def assert_right_or_named(idata, event, truth):
 def test_the_mass_is_right_or_the_first_finding_says_why_not(case):
     with pm.Model():
         event, truth = case()
-        assert_right_or_named(sample_in_threads(None), event, truth)
+        assert_right_or_named(sample_in_threads(None, modes="local"), event, truth)
+
+
+@pytest.mark.parametrize("case", [each.values[0] for each in LOCKS])
+@pytest.mark.long
+def test_by_default_it_is_right_unless_the_modes_are_too_many_or_have_walls(case):
+    with pm.Model():
+        event, truth = case()
+        idata = sample_in_threads(None)
+    assert_right_or_named(idata, event, truth)
+    if case not in (
+        many_narrow_spikes,
+        table_with_fixed_margins,
+        hard_wall_on_a_continuous_variable,
+    ):
+        assert findings(idata) == []
 
 
 @pytest.mark.long
@@ -182,7 +197,9 @@ def test_chains_start_at_different_values_unless_the_user_has_chosen_them():
 def test_pilots_keep_within_max_evals_and_are_counted():
     with pm.Model():
         spike_for_a_group()
-        idata = sample_in_threads(HugHop(discrete=True, max_evals=90), discard_tuned_samples=False)
+        idata = sample_in_threads(
+            HugHop(discrete=True, max_evals=90), discard_tuned_samples=False, modes="local"
+        )
     assert "locked" in findings(idata)
     assert idata.warmup_sample_stats["n_steps"].max() <= 90
 

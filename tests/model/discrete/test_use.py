@@ -143,14 +143,16 @@ def test_an_entry_that_the_data_fix_is_sound_and_one_that_is_held_is_not():
         )
         assert findings(sample_in_threads(None)) == []
         pm.Normal("under", pm.Poisson("held", 3), 0.05, shape=3)
-        assert "locked" in findings(sample_in_threads(None))
+        assert "locked" in findings(sample_in_threads(None, modes="local"))
+        assert_mean(sample_in_threads(None).posterior["held"], 3)
 
 
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
 def test_many_discrete_entries_can_hold_one_that_is_summed_out():
     with pm.Model():
         pm.Binomial("under", 20, 0.2 + 0.6 * pm.Bernoulli("held", 0.7), shape=7)
-        assert "locked" in findings(sample_in_threads(None))
+        assert "locked" in findings(sample_in_threads(None, modes="local"))
+        assert_mean(sample_in_threads(None).posterior["held"], 0.7)
 
 
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
@@ -173,7 +175,7 @@ def test_switched_labels_are_told_from_a_second_mode(prior, finding):
         centre = pm.Normal("centre", prior, 2)
         pm.Normal("y", centre[pm.Bernoulli("label", 0.5, shape=40)], observed=y)
         starts = [{"centre": np.array([-3.0, 3]) * sign} for sign in (1, -1, 1, -1)]
-        found = findings(sample_in_threads(None, initvals=starts))
+        found = findings(sample_in_threads(None, initvals=starts, modes="local"))
     assert {"label_switching", "other_mode"} & set(found) == {finding}
 
 
