@@ -1,7 +1,5 @@
 """Fit a Bambi model with varying intercepts to simulated data, with `pymc_hug.sample`."""
 
-from unittest import mock
-
 import arviz as az
 import bambi as bmb
 import numpy as np
@@ -15,8 +13,8 @@ def fit():
     group, x = np.arange(120) % 12, rng.normal(size=120)
     y = 1 + 2 * x + rng.normal(0, 0.4, 12)[group] + rng.normal(size=120)
     model = bmb.Model("y ~ x + (1 | group)", pd.DataFrame({"y": y, "x": x, "group": group}))
-    with mock.patch("pymc.sample", pymc_hug.sample):
-        return model, model.fit(inference_method="pymc", target_ess=400, random_seed=1)
+    with pymc_hug.as_default():
+        return model, model.fit(target_ess=400, random_seed=1)
 
 
 if __name__ == "__main__":

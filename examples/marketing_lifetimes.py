@@ -1,7 +1,5 @@
 """Fit one of pymc-marketing's models to simulated customers, with `pymc_hug.sample`."""
 
-from unittest import mock
-
 import numpy as np
 import pandas as pd
 from pymc_marketing import clv
@@ -17,7 +15,7 @@ def fit(customers=500):
     columns = {"customer_id": range(customers), "frequency": frequency, "monetary_value": spend}
     data = pd.DataFrame(columns)
     model = clv.GammaGammaModel()
-    with mock.patch("pymc.sample", pymc_hug.sample):
+    with pymc_hug.as_default():
         model.fit(data=data, target_ess=400, random_seed=1)
     return model, data
 

@@ -15,7 +15,7 @@ from examples import (
     occupancy,
     paper_figures,
 )
-from pymc_hug import diagnose
+from pymc_hug import diagnose, extend
 from tests.helpers import ROOT, assert_moments, python
 
 pytestmark = pytest.mark.long
@@ -44,6 +44,8 @@ def test_bambi_predicts_and_plots_from_our_result():
     model, idata = bambi_regression.fit()
     assert idata.posterior.attrs["stop_reason"] == "target_ess"
     assert float(idata.posterior["x"].mean()) == pytest.approx(2, abs=0.3)
+    with pytest.raises(ValueError, match="Bambi has rewritten the draws"):
+        extend(idata, model=model.backend.model)
     model.predict(idata, kind="response", random_seed=1)
     predicted = idata.posterior_predictive["y"].mean(("chain", "draw"))
     assert np.corrcoef(predicted, model.data["y"])[0, 1] > 0.85

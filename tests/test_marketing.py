@@ -1,7 +1,5 @@
 """The recipe for pymc-marketing, which pins PyMC, and so has an environment of its own in CI."""
 
-from unittest import mock
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,9 +29,12 @@ def test_a_media_mix_model_predicts_and_plots():
     weeks["date"] = pd.date_range("2024-01-01", periods=80, freq="W-MON")
     effects = {"adstock": mmm.GeometricAdstock(l_max=4), "saturation": mmm.LogisticSaturation()}
     model = mmm.MMM(date_column="date", channel_columns=["radio", "search"], **effects)
-    with mock.patch("pymc.sample", pymc_hug.sample):
+    with pymc_hug.as_default():
         model.fit(weeks, sales, random_seed=1)
     assert model.idata.posterior.attrs["stop_reason"] == "draws"
+    longer = pymc_hug.extend(model.idata, 50, model=model.model)
+    assert longer.posterior["mu"].shape == (4, 1050, 80)
+    assert pymc_hug.log_marginal_likelihood(model.idata, model=model.model).standard_error < 0.1
     predicted = model.sample_posterior_predictive(weeks, extend_idata=True, random_seed=1)
     assert np.corrcoef(predicted["y"].mean("sample"), sales)[0, 1] > 0.9
     assert model.plot.posterior_predictive()[0].axes

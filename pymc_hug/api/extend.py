@@ -28,7 +28,6 @@ from pymc_hug.engine.run import Run
 from pymc_hug.model.initial import Point
 from pymc_hug.model.target import ModelTarget
 from pymc_hug.storage import state
-from pymc_hug.storage.fingerprint import fingerprint
 from pymc_hug.storage.state import State
 
 _log = logging.getLogger("pymc")
@@ -104,8 +103,9 @@ def extend(
     model = options.model_of(step, model)
     recorded = list(map(str, groups["posterior"].data_vars))
     with silence(quiet), one_thread():
-        state.require_same(saved.fingerprint, fingerprint(model), recorded, _REFUSAL)
-        sampler = (step or resuming.step_for(saved, model, _REFUSAL)).sampler
+        fitted = resuming.fitted_model(saved, model, recorded, _REFUSAL)
+        step = step if fitted is model else None
+        sampler = (step or resuming.step_for(saved, fitted, _REFUSAL)).sampler
         target = sampler.target(point := sampler.initial.default())
         contexts = saved.contexts(sampler.sizes, target, _REFUSAL)
         known = {v.name for v in (*model.unobserved_RVs, *model.value_vars)}
@@ -188,6 +188,12 @@ def _state(groups: Groups) -> State:
             f"This result holds no state to go on from: it needs the groups {state.GROUP}, "
             "posterior and sample_stats, which pymc_hug.sample writes since version 0.3. Run "
             "pymc_hug.sample(target_ess=...) instead; pm.sample keeps no state."
+        )
+    if groups["posterior"].attrs.get("modeling_interface") == "bambi":
+        raise ValueError(
+            "Bambi has rewritten the draws of this result: it shifts the intercept and drops the "
+            "offsets, so new draws would not match them. Fit again, and ask for the precision "
+            "with target_ess."
         )
     sizes = [groups[name].sizes for name in (*TRACE, state.GROUP)]
     chains, draws = (

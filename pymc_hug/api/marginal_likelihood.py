@@ -19,8 +19,6 @@ from pymc_hug.driver.progress import silence
 from pymc_hug.model.internals import claimant, prior_of
 from pymc_hug.model.prior_mass import prior_mass
 from pymc_hug.modes.evidence import evidence
-from pymc_hug.storage import state
-from pymc_hug.storage.fingerprint import fingerprint
 
 _REFUSAL = "This result is of another model or other data"
 _SHARE = 0.4  # The most new draws, as a share of the result's,
@@ -138,7 +136,7 @@ def _log_mass(idata: Result, model: Model, rng: np.random.Generator) -> Marginal
     groups = groups_of(idata)
     saved = resuming.read_state(groups)
     with silence(True), one_thread(), np.errstate(all="ignore"):
-        state.require_same(saved.fingerprint, fingerprint(model), (), _REFUSAL)
+        model = resuming.fitted_model(saved, model, (), _REFUSAL)
         sampler = resuming.step_for(saved, model, _REFUSAL).sampler
         target = sampler.target(sampler.initial.default())
         contexts = saved.contexts(sampler.sizes, target, _REFUSAL)

@@ -21,8 +21,7 @@ from pymc_hug.diagnostics.measures import Result
 from pymc_hug.driver.groups import groups_of, joined
 from pymc_hug.model.internals import with_term_replaced
 from pymc_hug.model.terms import terms_of
-from pymc_hug.storage import state
-from pymc_hug.storage.fingerprint import fingerprint
+from pymc_hug.storage.state import State
 
 _REFUSAL = "This result is of another model or other data, so it cannot be cross-validated"
 _FOLD_DRAWS = 250  # the fewest in each chain, for a fold of several observations
@@ -65,7 +64,7 @@ def sampling_wrapper(
     groups = groups_of(idata)
     saved = resuming.read_state(groups) if resuming.has_state(groups) else None
     if saved:
-        state.require_same(saved.fingerprint, fingerprint(model), (), _REFUSAL)
+        resuming.fitted_model(saved, model, (), _REFUSAL)
     if "log_likelihood" not in groups:
         groups = groups_of(compute_log_likelihood(idata, model=model, progressbar=False))
     if name not in groups["log_likelihood"]:
@@ -77,7 +76,7 @@ def sampling_wrapper(
 class _Wrapper(az.SamplingWrapper):
     """Each selection is an array of the flat indices of the observations that are left out."""
 
-    def __init__(self, model: Model, idata: Result, name: str, saved: state.State | None) -> None:
+    def __init__(self, model: Model, idata: Result, name: str, saved: State | None) -> None:
         super().__init__(model, idata_orig=idata)
         self._name = name
         self._saved = saved

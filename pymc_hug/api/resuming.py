@@ -1,8 +1,12 @@
 """From a result to the state of its chains, and to a step that can go on with them."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+
 import numpy as np
 import xarray as xr
 from pymc import Model
+from pymc.model.transform.optimization import freeze_dims_and_data
 
 from pymc_hug.api.hughop import HugHop
 from pymc_hug.api.manifold_hug import ManifoldHug
@@ -10,6 +14,7 @@ from pymc_hug.api.step import HugStep
 from pymc_hug.driver.groups import Groups
 from pymc_hug.model.cache import cache_of
 from pymc_hug.storage import state
+from pymc_hug.storage.fingerprint import differences, fingerprint
 from pymc_hug.storage.state import State
 
 TRACE = ("posterior", "sample_stats")
@@ -26,6 +31,21 @@ def read_state(groups: Groups) -> State:
 def arrays_of(group: xr.Dataset) -> dict[str, np.ndarray]:
     group = group.transpose("chain", "draw", ..., missing_dims="ignore")
     return {str(name): variable.values for name, variable in group.data_vars.items()}
+
+
+def fitted_model(saved: State, model: Model, recorded: Sequence[str], refusal: str) -> Model:
+    """The model, or else a copy with its data as constants, if that is what was sampled.
+
+    pymc-marketing samples such a copy. If it was neither, the error begins with `refusal`.
+    """
+    marks = fingerprint(model)
+    if any(differences(saved.fingerprint, marks, recorded)):
+        with suppress(NotImplementedError):  # for a model with initial values
+            frozen = freeze_dims_and_data(model)
+            if not any(differences(saved.fingerprint, fingerprint(frozen), recorded)):
+                return frozen
+    state.require_same(saved.fingerprint, marks, recorded, refusal)
+    return model
 
 
 def remember(step: HugStep) -> None:

@@ -87,7 +87,7 @@ def charted(
     assert isinstance(frozen, Frozen)
     lp = values_at(target, flat(late))[:, 0]
     checked = np.delete(both[..., : chain.position.x.size], target.facts.periods > 0, axis=2)
-    failure = Failure(are_apart(checked), flat(late), lp)
+    failure = Failure(are_apart(list(checked)) and not frozen.capped, flat(late), lp)
     if frozen.capped or ess_rhat.worst({"": checked}).rhat > _UNMIXED:
         return failure
     chart = fitted_chart(target, frozen, early)

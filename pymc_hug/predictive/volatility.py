@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc import Model
 from pymc.util import get_default_varnames
 from pytensor.compile.sharedvalue import SharedVariable
@@ -38,7 +39,9 @@ def choose(
 ) -> tuple[Choice, list[str]]:
     """Also returns the variables that are kept unasked, though something above them has changed."""
     stored = [
-        each for each in (*model.free_RVs, *model.deterministics) if each.name in trace.posterior
+        each
+        for each in (*model.free_RVs, *model.deterministics)
+        if each.name in trace.posterior.data_vars
     ]
     redrawn, frozen = (
         {model[name] for name in names or ()} for names in (sample_vars, freeze_vars)
@@ -96,19 +99,19 @@ def _observed(model: Model, trace: Trace) -> list[Variable]:
 
 def _has_changed(leaf: Variable, model: Model, trace: Trace) -> bool:
     """Whether data or the length of a dimension may differ from what the trace was made with."""
-    data = trace.groups.get("constant_data", {})
+    data = trace.groups.get("constant_data", xr.Dataset())
     is_shared = isinstance(leaf, SharedVariable)
     if isinstance(leaf.type, RandomType) or not (
         is_shared or (KEEPS_TRACE and leaf in model.data_vars)
     ):
         return False
     now = leaf.get_value(borrow=True) if is_shared else leaf.data
-    if leaf.name in data:
+    if leaf.name in data.data_vars:
         then = data[leaf.name].values
         if KEEPS_TRACE:
             return not leaf.type.values_eq_approx(leaf.type.filter(then), now)
         return not np.array_equal(then, now)
-    coords = {**getattr(data, "coords", {}), **trace.posterior.coords}
+    coords = {**data.coords, **trace.posterior.coords}
     dim = next((dim for dim, length in model.dim_lengths.items() if length is leaf), None)
     if dim not in coords:
         return is_shared

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from pytensor.compile.mode import Mode
 
 import pymc_hug
 from pymc_hug.driver.groups import joined
@@ -11,6 +12,8 @@ from tests.compiler.test_against_pymc import CONTINUOUS, COUNTS
 from tests.helpers import PythonOp, sample_in_threads
 
 OPTIONS = {"extend_inferencedata": False, "progressbar": False}
+# In PyTensor's Python mode, a factorisation in place gives a wrong MvNormal.
+PLAIN = {"mode": Mode("py", "fast_run").excluding("fusion", "inplace")}
 pytestmark = pytest.mark.filterwarnings("ignore:Numba cannot compile", "ignore:Data in")
 
 
@@ -41,7 +44,9 @@ def assert_as_pymc(model, caplog, idata=None, **options):
     idata = trace_of(model) if idata is None else idata
     ours = pymc_hug.compute_log_likelihood(idata, model=model, **OPTIONS | options)
     assert "passing this call" not in caplog.text
-    theirs = pm.compute_log_likelihood(idata, model=model, **OPTIONS | options)
+    theirs = pm.compute_log_likelihood(
+        idata, model=model, compile_kwargs=PLAIN, **OPTIONS | options
+    )
     xr.testing.assert_allclose(
         ours, theirs, rtol=1e-6 if "float32" in str(ours) else 1e-8, atol=1e-9
     )
@@ -60,7 +65,11 @@ def test_every_distribution(name, caplog):
         getattr(pm, name)("y", **arguments)
     model = first
     if "observed" not in arguments:
-        model = pm.observe(first, {"y": trace_of(first)["posterior"]["y"].values[0, 0]})
+        seen = trace_of(first)["posterior"]["y"].values[0, 0]
+        # PyMC 6 draws the factor of a correlation matrix, but has the density of the matrix.
+        model = pm.observe(
+            first, {"y": seen @ seen.T if name == "LKJCorr" and seen.ndim == 2 else seen}
+        )
     assert np.isfinite(assert_as_pymc(model, caplog)["y"]).any()
 
 

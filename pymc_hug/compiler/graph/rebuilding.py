@@ -27,7 +27,8 @@ def rebuilt(
         if results is None and inputs != list(node.inputs):
             results = node.clone_with_new_inputs(inputs, strict=strict).outputs
         if results is not None:
-            new.update(zip(node.outputs, results, strict=True))
+            for output, result in zip(node.outputs, results, strict=True):
+                new.setdefault(output, result)  # One of several outputs may be replaced.
     return [new.get(output, output) for output in outputs]
 
 
