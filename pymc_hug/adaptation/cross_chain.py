@@ -87,7 +87,7 @@ def _learn(warmups: Sequence[Warmup], contexts: Sequence[WarmupContext]) -> None
     if phase in schedule.WINDOW_ENDS and first.searches:
         watches = [warmup.modes for warmup in warmups]
         for watch in watches:
-            watch.chains_are_apart |= are_apart
+            watch.compare(are_apart)
         top = window.values[:, 0].max()
         modes.review(watches, contexts, unmapped(), top, tunings[0], problem)
         locks.review(

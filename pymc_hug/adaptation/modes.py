@@ -45,8 +45,9 @@ class Watch:
     ----------
     left_behind
         Whether a point that the chain has passed is higher than its draws, and beyond a valley.
-    chains_are_apart
-        Whether the chains that it learns with have disagreed in any window.
+    windows_apart
+        In how many windows in a row the chains that it learns with have disagreed. After one, they
+        may yet meet. After two, the count is kept.
     is_unweighed
         Whether a survey has seen several modes, and failed to weigh them.
     """
@@ -54,7 +55,8 @@ class Watch:
     def __init__(self, origin: Array) -> None:
         self.origin = origin
         self.highest = Peak(origin, -np.inf)
-        self.left_behind = self.chains_are_apart = self.is_unweighed = False
+        self.left_behind = self.is_unweighed = False
+        self.windows_apart = 0
         self.multi_start: MultiStart | None = None
 
     @property
@@ -69,7 +71,13 @@ class Watch:
 
     @property
     def has_sign(self) -> bool:
-        return self.found or self.chains_are_apart or bool(self.leads)
+        """Whether there is one that further windows would not change."""
+        return self.found or self.windows_apart > 1 or bool(self.leads)
+
+    def compare(self, are_apart: bool) -> None:
+        """Take note of whether the chains disagreed in a window."""
+        if self.windows_apart < 2:
+            self.windows_apart = self.windows_apart + 1 if are_apart else 0
 
     @property
     def copies(self) -> bool:

@@ -116,12 +116,12 @@ class Warmup:
     @property
     def has_sign(self) -> bool:
         """Whether it has seen any sign of another mode."""
-        return self.modes.has_sign or bool(self.locks.locked)
+        return self.modes.has_sign or self.modes.windows_apart > 0 or bool(self.locks.locked)
 
     @property
     def may_pause(self) -> bool:
         """Whether a survey can take over. With discrete variables, it needs all the pilots."""
-        return self.has_sign and not self.start.z.size
+        return self.modes.has_sign and not self.start.z.size
 
     def _new_recorder(self, d: int) -> None:
         dense = self.request.metric_kind == "dense"

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Numba cannot compile", "ignore:D
 def trace_of(model, chains=2, draws=3):
     """Values near the initial point, with labels that do not start at zero."""
     rng = np.random.default_rng(0)
-    values = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars)
+    values = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars, **PLAIN)
     points = (
         {
             name: x + rng.normal(0, 0.2, x.shape).astype(x.dtype) * (x.dtype.kind == "f")
@@ -65,11 +65,7 @@ def test_every_distribution(name, caplog):
         getattr(pm, name)("y", **arguments)
     model = first
     if "observed" not in arguments:
-        seen = trace_of(first)["posterior"]["y"].values[0, 0]
-        # PyMC 6 draws the factor of a correlation matrix, but has the density of the matrix.
-        model = pm.observe(
-            first, {"y": seen @ seen.T if name == "LKJCorr" and seen.ndim == 2 else seen}
-        )
+        model = pm.observe(first, {"y": trace_of(first)["posterior"]["y"].values[0, 0]})
     assert np.isfinite(assert_as_pymc(model, caplog)["y"]).any()
 
 
