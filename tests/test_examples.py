@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from examples import (
+    aliased_frequency,
     bambi_regression,
     dask_chains,
     diagnostic_figure,
@@ -14,6 +15,7 @@ from examples import (
     inverse_problem,
     occupancy,
     paper_figures,
+    whole_analysis,
 )
 from pymc_hug import diagnose, extend
 from tests.helpers import ROOT, assert_moments, python
@@ -69,6 +71,22 @@ def test_dask():
 
 def pictures(folder):
     return sum(path.stat().st_size > 5000 for path in folder.glob("*.png"))
+
+
+def test_the_aliases_are_weighed(tmp_path):
+    report = aliased_frequency.main(tmp_path)
+    assert report.ok
+    assert len(report.modes) == 3
+    assert pictures(tmp_path) == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_bayes_factor_falls_with_a_vaguer_prior_and_loo_does_not(tmp_path):
+    log_factors, gains = whole_analysis.main(tmp_path)
+    # Once the prior is far wider than the likelihood, each tenfold width costs log 10.
+    assert log_factors[-3] - log_factors[-1] == pytest.approx(np.log(10), abs=0.06)
+    assert abs(gains[-3] - gains[-1]) < np.log(10) / 2
+    assert pictures(tmp_path) == 1
 
 
 def test_the_funnel_is_filled(tmp_path):

@@ -1,6 +1,7 @@
 """Looking for a second mode, which chains that start together would all miss.
 
-All points here are in the model's coordinates, since a bijector says little about far places.
+Points are in the model's coordinates, since a bijector says little about far places. The exception
+is the search in a centred hierarchy, which has no summit there.
 """
 
 from collections.abc import Sequence
@@ -18,8 +19,9 @@ from pymc_hug.core.arrays import Array
 from pymc_hug.core.bijector import Bijector
 from pymc_hug.core.metric import Metric, diagonal
 from pymc_hug.core.request import Request
+from pymc_hug.core.stages import stages_of
 from pymc_hug.core.state import Position
-from pymc_hug.core.target import Target, evaluation_cost
+from pymc_hug.core.target import Facts, Target, evaluation_cost
 from pymc_hug.kernels import layout
 from pymc_hug.reparam.transform import recast
 from pymc_hug.runtime.pointer import CALLS
@@ -67,12 +69,14 @@ class Watch:
     @property
     def leads(self) -> list[Position]:
         """The places that it has come across in other modes, whatever their mass."""
-        return self.multi_start.leads if self.multi_start else []
+        search = self.multi_start
+        return [in_model(each, search.bijector) for each in search.leads] if search else []
 
     @property
     def has_sign(self) -> bool:
         """Whether there is one that further windows would not change."""
-        return self.found or self.windows_apart > 1 or bool(self.leads)
+        search = self.multi_start
+        return self.windows_apart > 1 or bool(search and (search.found or search.leads))
 
     def compare(self, are_apart: bool) -> None:
         """Take note of whether the chains disagreed in a window."""
@@ -91,7 +95,7 @@ class Watch:
     def search(self, target: Target, rng: np.random.Generator, limit: int) -> None:
         """Go on, until the target has counted `limit` evaluations at most."""
         while self.multi_start and self.is_busy(limit - int(target.counters[CALLS])):
-            self.multi_start.advance(target.bind(), rng, limit - _CROSSING)
+            self.multi_start.advance(target, rng, limit - _CROSSING)
 
     def is_busy(self, budget: int) -> bool:
         """Whether the search has more to do, and could do some of it within this `budget`."""
@@ -140,23 +144,45 @@ def review(
     wanted = problem.request.init == "auto" and not problem.constraints
     if not (wanted and (tuning.is_enough or window.draw >= FIRST_DRAW)) or watches[0].multi_start:
         return
-    if tuning.bijector:
+    facts = problem.target.facts
+    positions = [position for _, position, _ in contexts]
+    origins = [watch.origin for watch in watches]
+    way = tuning.bijector if _has_no_summit(tuning, facts) else None
+    if way:
+        mapped = window.recast(None, way)
+        best = np.argmax(mapped.values[:, 0])
+        home, spread = Peak(mapped.x[best], mapped.values[best, 0]), mapped.x.std(axis=0)
+        origins = [home.x] * len(watches)
+    else:
+        positions = [in_model(each, tuning.bijector) for each in positions]
+    if tuning.bijector and not way:
         x, gradients = map(window.centred, (window.x, window.values[:, layout.gradient(problem.d)]))
         metric = metric_fit.fit("low_rank", x, gradients, diagonal(np.ones(problem.d)))
-    each = _CLIMB * evaluation_cost(problem.target.facts, None, metric.stretch.size) + _PYTHON
-    n_more = int(_SPARE_TIME / each / len(watches)) if problem.target.facts.bounded_time else 0
-    for place, (watch, (_, position, rng)) in enumerate(zip(watches, contexts, strict=True)):
-        here = in_model(position, tuning.bijector)
-        starts = [watch.origin]
-        for distance in _DISTANCES[place % len(_DISTANCES) :: len(watches)]:
-            direction = rng.standard_normal(problem.d)
-            offset = distance * np.maximum(1.0, spread) * direction / np.abs(direction).max()
-            starts += [watch.origin + offset, watch.origin - offset]
-        for _ in range(n_more):
-            reach = _DISTANCES[-1] ** rng.random() * np.maximum(1.0, spread)
-            starts.append(watch.origin + reach * rng.uniform(-1, 1, problem.d))
-        draws = Draws(home, spread, top, tuning.bijector)
-        watch.multi_start = MultiStart(here, starts, draws, metric)
+    draws = Draws(home, spread, top, None if way else tuning.bijector)
+    each = _CLIMB * evaluation_cost(facts, way, metric.stretch.size) + _PYTHON
+    n_more = int(_SPARE_TIME / each / len(watches)) if facts.bounded_time else 0
+    for place, (watch, (_, _, rng)) in enumerate(zip(watches, contexts, strict=True)):
+        distances = _DISTANCES[place % len(_DISTANCES) :: len(watches)]
+        starts = _starts(origins[place], np.maximum(1.0, spread), distances, n_more, rng)
+        watch.multi_start = MultiStart(positions[place].copy(), starts, draws, metric, way)
+
+
+def _has_no_summit(tuning: Tuning, facts: Facts) -> bool:
+    """Whether it is a centred hierarchy, whose bijector gives it summits at a small cost."""
+    is_plain = facts.bounded_time and not (facts.periods.any() or stages_of(tuning.bijector))
+    return tuning.from_graph and bool(facts.dependent.any()) and is_plain
+
+
+def _starts(
+    origin: Array, unit: Array, distances: Sequence[float], n_more: int, rng: np.random.Generator
+) -> list[Array]:
+    starts = [origin]
+    for distance in distances:
+        direction = rng.standard_normal(origin.size)
+        offset = distance * unit * direction / np.abs(direction).max()
+        starts += [origin + offset, origin - offset]
+    reaches = _DISTANCES[-1] ** rng.random((n_more, 1))
+    return [*starts, *(origin + reaches * unit * rng.uniform(-1, 1, (n_more, origin.size)))]
 
 
 def in_model(position: Position, bijector: Bijector | None) -> Position:
@@ -190,8 +216,14 @@ class MultiStart:
     """
 
     def __init__(
-        self, position: Position, starts: list[Array], draws: Draws, metric: Metric
+        self,
+        position: Position,
+        starts: list[Array],
+        draws: Draws,
+        metric: Metric,
+        bijector: Bijector | None,
     ) -> None:
+        self.bijector = bijector  # in whose coordinates all of these are
         self._position = position
         self._starts = starts
         self._draws = draws
@@ -208,6 +240,7 @@ class MultiStart:
 
     def advance(self, target: Target, rng: np.random.Generator, limit: int) -> None:
         """Make one climb, or go on with weighing a summit."""
+        target = target.bind(bijector=self.bijector)
         if target.sweeper:  # Every summit is one for the same discrete values.
             target.sweeper.load(self._position)
         if self._pilot:
@@ -302,7 +335,7 @@ def _valley(
     """How far ℓ dips below both, on a way that is straight in the coordinates of the `bijector`."""
     ends = _nearest_copies(target, home.x, away.x)
     (start, end), values = recast(ends, np.c_[[home.lp, away.lp], 0 * ends], None, bijector)
-    bound = target.bind(bijector=bijector)
+    bound = target.bind(bijector=bijector) if bijector else target
     shares = np.linspace(0, 1, n_probes + 2)[1:-1]
     on_the_way = [bound.evaluate(start + share * (end - start))[0] for share in shares]
     return float(np.nan_to_num(values[:, 0].min() - np.min(on_the_way, initial=np.inf), nan=np.inf))

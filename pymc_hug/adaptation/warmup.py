@@ -116,7 +116,8 @@ class Warmup:
     @property
     def has_sign(self) -> bool:
         """Whether it has seen any sign of another mode."""
-        return self.modes.has_sign or self.modes.windows_apart > 0 or bool(self.locks.locked)
+        watch = self.modes
+        return watch.has_sign or watch.found or watch.windows_apart > 0 or bool(self.locks.locked)
 
     @property
     def may_pause(self) -> bool:

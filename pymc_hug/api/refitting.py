@@ -1,5 +1,6 @@
 """`sampling_wrapper`: the refits that ArviZ's cross-validation asks for."""
 
+import warnings
 import zlib
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +20,7 @@ from pymc_hug.api.sample import sample
 from pymc_hug.compiler.graph.internals import building, without_c
 from pymc_hug.diagnostics.measures import Result
 from pymc_hug.driver.groups import groups_of, joined
+from pymc_hug.driver.stopping import INTERRUPT, TARGET
 from pymc_hug.model.internals import with_term_replaced
 from pymc_hug.model.terms import terms_of
 from pymc_hug.storage.state import State
@@ -109,16 +111,24 @@ class _Wrapper(az.SamplingWrapper):
             step.sampler.guesses = self._saved.snapshots
         # An observation that is left out alone is an outlier, whose density needs many draws.
         draws = max(_FOLD_DRAWS, self._n_draws if left_out.size == 1 else 0)
-        return sample(
+        refit = sample(
             draws,
             step=step,
             random_seed=np.random.default_rng(seed),
             var_names=[rv.name for rv in self.model.free_RVs],
             target_ess=_LEAST_ESS,
             modes="search" if has_modes else "auto",
-            progressbar=False,
-            compute_convergence_checks=False,
+            quiet=True,
         )
+        if (reason := refit["posterior"].attrs["stop_reason"]) == INTERRUPT:
+            raise KeyboardInterrupt
+        if reason != TARGET:
+            warnings.warn(
+                f"The refit without the observations {left_out} did not converge ({reason}), so "
+                "their predictive density may be wrong.",
+                stacklevel=2,
+            )
+        return refit
 
     def _masked_step(self) -> HugHop:
         model = self.model

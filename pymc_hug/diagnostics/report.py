@@ -23,6 +23,12 @@ class Mode:
     ess: float
 
 
+def _in_digits(value: float) -> str:
+    if value >= 100 or isinstance(value, int):
+        return f"{value:,.0f}"
+    return f"{value:.0e}" if 0 < value < 5e-4 else f"{value:.3f}"
+
+
 @dataclass(frozen=True, repr=False)
 class Report:
     """The result of `diagnose`. It prints as text, and as a table in a notebook.
@@ -47,10 +53,7 @@ class Report:
         return not self.findings
 
     def _rows(self) -> list[tuple[str, str]]:
-        figures = [
-            (name, f"{value:,.0f}" if value >= 100 or isinstance(value, int) else f"{value:.3f}")
-            for name, value in self.summary.items()
-        ]
+        figures = [(name, _in_digits(value)) for name, value in self.summary.items()]
         return figures + [
             (f"mass of mode {number}", f"{mode.mass:8.3f} ± {mode.standard_error:.3f}")
             for number, mode in self.modes.items()

@@ -157,9 +157,11 @@ class Chain:
         self.phase = frozen = warmup.freeze(context)
         changed = int(frozen.bijector.changed().sum()) if frozen.bijector else 0
         locked = warmup.locks.locked
+        # A discrete value that a chain has left counts as visited, so no pilot has weighed it.
+        has_left = warmup.modes.windows_apart > 1 and bool(context.target.sweeper)
         self.summary = WarmupSummary(
             frozen.capped,
-            warmup.modes.found,
+            warmup.modes.found or has_left,
             identify(frozen),
             changed,
             warmup.n_uncovered(context.target),

@@ -8,14 +8,14 @@ import numpy as np
 
 from pymc_hug.adaptation.pilot import Pilot
 from pymc_hug.core.arrays import Array
-from pymc_hug.core.state import SCALES, VALUES, Position
+from pymc_hug.core.state import VALUES, Position
 from pymc_hug.core.target import Target
 from pymc_hug.engine.atlas import Atlas, Mode, Traveller
-from pymc_hug.engine.mixture import Mixture, values_at
+from pymc_hug.engine.mixture import Mixture
 from pymc_hug.kernels import cycles
 from pymc_hug.modes.effort import Effort
-from pymc_hug.modes.sketches import Sketch, position_at, row_of
-from pymc_hug.modes.tuning import Charted
+from pymc_hug.modes.sketches import Sketch
+from pymc_hug.modes.tuning import Charted, position_in
 from pymc_hug.runtime.pointer import CALLS
 
 MOST_JUMPS = 4  # in a round
@@ -48,12 +48,7 @@ def weighed(modes: Sequence[Charted]) -> tuple[Mode, ...]:
 def berth_at(row: Array, modes: Sequence[Mode], target: Target) -> Berth:
     """For a row that is in one of the modes."""
     index = int(Mixture([each.chart for each in modes], target).laws(row[None])[1].argmax())
-    position = position_at(target, row)
-    bound = target.bind(bijector=modes[index].frozen.bijector)
-    position.x = bound.from_model(position.x)
-    position.values = values_at(bound, row_of(position)[None], with_gradient=True)[0]
-    position.discrete[SCALES] = modes[index].step_scales
-    return Berth(position, index)
+    return Berth(position_in(modes[index], row, target), index)
 
 
 def escape(pilot: Pilot, sketch: Sketch, modes: Sequence[Mode], effort: Effort) -> Array | None:

@@ -9,8 +9,9 @@ from pymc_hug.core.arrays import Array, Mask
 from pymc_hug.engine.mixture import values_at
 from pymc_hug.model.constrained import Constrained
 from pymc_hug.modes.effort import Effort
-from pymc_hug.modes.sketches import Sketch
-from pymc_hug.modes.tuning import Charted, Failure, charted
+from pymc_hug.modes.search import piloted
+from pymc_hug.modes.sketches import Sketch, row_of
+from pymc_hug.modes.tuning import Charted, Failure, charted, wander
 
 MOST_MODES = 64
 NEGLIGIBLE = 12.0  # the log of a ratio of masses
@@ -19,6 +20,8 @@ _TIMES = 5.0
 _FAR = 50.0  # A law that is this much lower at a mode is of one that its chains will not stray to.
 _MANY = 3  # From so many modes on, each is tuned by two chains and not by four.
 _SAME = 0.25  # A mode that explains this share of another's draws is the same one.
+_LEG = 24  # draws of a chain that looks for a way from a sketch to a known mode
+_MOST_LEGS = 8  # It makes so many once a mode has been tuned twice, which shows that it is long.
 _ROUNDING = 1e-7  # of ℓ, under a symmetry
 _ERRORS = 4.0  # standard errors, by which a mass may be greater than its estimate
 
@@ -46,6 +49,7 @@ class Census:
         self.has_hopped = False
         self._costs = list[float]()
         self._skips_copies = True
+        self._legs = 1
 
     @property
     def weighty(self) -> list[Charted]:
@@ -91,6 +95,9 @@ class Census:
                 if self._skips_copies and self.relabelled(sketch.rows[-1]) is not None:
                     self.copies.append(sketch)
                     continue
+                if known := not sketch.is_gaussian and self._reached_from(sketch):
+                    known.sketch.finds += sketch.finds
+                    continue
             if self.is_spent or self.unweighed:
                 self.unweighed.append(sketch)
             else:
@@ -120,10 +127,26 @@ class Census:
         )
         if known := self._mode_of(found.rows, found.lp, _SAME):
             known.sketch.finds += sketch.finds
+            self._legs = _MOST_LEGS
         elif isinstance(found, Failure):
             self.unweighed.append(sketch)
         else:
             self.modes.append(found)
+
+    def _reached_from(self, sketch: Sketch) -> Charted | None:
+        """The mode that a short chain with the heaviest one's kernel goes to from a sketch.
+
+        A pilot has no bijector, so it may have stopped in the neck of a mode that is known.
+        """
+        row = sketch.rows[-1]
+        for _ in range(self._legs):
+            self._effort.watch()
+            *_, row = rows = wander(row, self.weighty[0].mode, _LEG, self._effort)[-_LEG // 3 :]
+            if known := self._mode_of(rows, values_at(self._effort.target, rows)[:, 0], 0.5):
+                return known
+            if self._legs > 1:  # Unlike Hug, a pilot can fall a long way.
+                row = row_of(piloted([row], self._effort)[0][0].position)
+        return None
 
     def _distinct(self, sketches: Sequence[Sketch]) -> list[Sketch]:
         """Those that have no row in an earlier one."""

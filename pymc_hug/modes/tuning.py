@@ -12,7 +12,7 @@ from pymc_hug.adaptation.pilot import Extent
 from pymc_hug.adaptation.settings import Frozen
 from pymc_hug.adaptation.warmup import Warmup, WarmupContext
 from pymc_hug.core.arrays import Array
-from pymc_hug.core.state import SCALES
+from pymc_hug.core.state import SCALES, Position
 from pymc_hug.core.target import Target
 from pymc_hug.diagnostics import ess_rhat
 from pymc_hug.engine.atlas import Mode
@@ -20,10 +20,11 @@ from pymc_hug.engine.chain import Chain
 from pymc_hug.engine.mixture import Mixture, values_at
 from pymc_hug.engine.run import ChainContext
 from pymc_hug.engine.statistics import WarmupSummary
+from pymc_hug.kernels import cycles
 from pymc_hug.modes.bridge import Estimate, bridge
 from pymc_hug.modes.charting import Collector, fitted_chart, flat, log_ratios_at
 from pymc_hug.modes.effort import Effort
-from pymc_hug.modes.sketches import Cover, Sketch, position_at
+from pymc_hug.modes.sketches import Cover, Sketch, position_at, row_of
 
 _DRAWS = 192  # of all its chains, for the chart, and as many again for its mass
 _UNMIXED = 1.3  # an R-hat of so few draws
@@ -103,6 +104,30 @@ def charted(
     mode = Mode(chart, frozen, chain.position.discrete[SCALES].copy(), 1.0)
     cost = (n_chains * n_tuned + 2 * _DRAWS) * each
     return Charted(mode, sketch, cover, estimate, chain.summary, flat(late), lp, cost)
+
+
+def position_in(mode: Mode, row: Array, target: Target) -> Position:
+    """A row, in the coordinates of a mode's kernel."""
+    position = position_at(target, row)
+    bound = target.bind(bijector=mode.frozen.bijector)
+    position.x = bound.from_model(position.x)
+    position.values = values_at(bound, row_of(position)[None], with_gradient=True)[0]
+    position.discrete[SCALES] = mode.step_scales
+    return position
+
+
+def wander(row: Array, mode: Mode, n: int, effort: Effort) -> Array:
+    """The rows of `n` draws with a mode's kernel, from this one."""
+    target = effort.target
+    position = position_in(mode, row, target)
+    if not np.isfinite(position.values).all():
+        return row[None]
+    bound = target.bind(bijector=mode.frozen.bijector)
+    if target.sweeper:
+        target.sweeper.prepare(position, effort.rng, False)
+    with target.guard():
+        block = cycles.run(bound.handle, position, mode.frozen.kernel, effort.rng, n)
+    return np.hstack([bound.to_model(block.x, block.values[:, 0])[0], block.z])
 
 
 def _context(target: Target, row: Array, sketch: Sketch, effort: Effort) -> ChainContext:

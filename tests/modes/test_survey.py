@@ -158,20 +158,30 @@ def test_a_chain_leaves_a_mode_of_no_mass_by_a_jump_or_not_at_all(jumps, monkeyp
         assert 0 < diagnose(idata).summary["discarded_mass"] < 1e-25
 
 
-def test_only_a_search_finds_a_mode_that_leaves_no_sign():
-    """No climb is made in a centred hierarchy, and every chain is started in one mode."""
+@pytest.mark.parametrize("modes", ["local", "auto", "search"])
+def test_a_centred_hierarchy_whose_chains_all_start_in_one_mode(modes):
     with pm.Model():
         root = pm.Normal("root", 0, 3)
         pm.Normal("y", root**2, 0.2, observed=9.0)
         pm.Normal("effects", 0, pm.HalfNormal("scale"), shape=20)
-        step = HugHop()
-        local, searched = (
-            sample_in_threads(step, initvals={"root": 3.0}, modes=each)
-            for each in ("local", "search")
+        idata = sample_in_threads(None, initvals={"root": 3.0}, modes=modes)
+    if modes == "local":
+        assert (idata.posterior["root"] > 0).all()
+        assert findings(idata) == ["other_mode"]
+    else:
+        assert_mean(idata.posterior["root"] > 0, 0.5)
+        assert_shares(stats.halfnorm.cdf(idata.posterior["scale"]))
+
+
+def test_only_a_search_finds_a_mode_that_leaves_no_sign():
+    """It is hundreds of units away, and the chains start in the other."""
+    with pm.Model():
+        pm.NormalMixture("x", [0.5, 0.5], [0, 900], 1)
+        auto, searched = (
+            sample_in_threads(None, initvals={"x": 0.0}, modes=each) for each in ("auto", "search")
         )
-    assert (local.posterior["root"] > 0).all()
-    assert_mean(searched.posterior["root"] > 0, 0.5)
-    assert_shares(stats.halfnorm.cdf(searched.posterior["scale"]))
+    assert (auto.posterior["x"] < 9).all()
+    assert_mean(searched.posterior["x"] < 9, 0.5)
 
 
 def test_a_run_with_no_sign_is_the_same_as_a_local_one():

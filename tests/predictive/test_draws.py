@@ -99,6 +99,8 @@ def fitted():
         )
         pm.Deterministic("high", (y > 0).sum())
         pm.Poisson("counts", pt.exp(y[:3] / 2), observed=[1, 0, 3])
+        # Now, since PyMC 5's predictive function spoils a model for sampling.
+        model.multitrace = sample(pm.Metropolis(), tune=1, draws=4, return_inferencedata=False)
         return model, sample_in_threads(None, draws=400)
 
 
@@ -180,15 +182,15 @@ def test_a_user_s_generator_gets_one_draw_at_a_time(caplog):
 
 def test_other_kinds_of_trace_and_of_result(fitted, caplog):
     model, idata = fitted
+    multitrace = model.multitrace
     posterior = groups_of(idata)["posterior"]
     points = [{n: v.values[0, i] for n, v in posterior.data_vars.items()} for i in range(5)]
     with model:
-        multitrace = sample(pm.Metropolis(), tune=1, draws=4, return_inferencedata=False)
         for trace, options in (
             (posterior, {}),
             (points, {}),
             (multitrace, {}),
-            (posterior.isel(chain=0, drop=True), {"sample_dims": ["draw"]}),
+            *[(posterior.isel(chain=0, drop=True), {"sample_dims": ["draw"]})] * KEEPS_TRACE,
         ):
             functions = pymc_hug.sample_posterior_predictive, pm.sample_posterior_predictive
             assert_same_form(*(each(trace, progressbar=False, **options) for each in functions))
@@ -241,6 +243,7 @@ def test_what_it_cannot_do_goes_to_pymc_with_one_line_and_faults_show_there(capl
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(not KEEPS_TRACE, reason="PyMC 5 finds no density for this model")
 def test_named_dimensions(caplog):
     pmd = pytest.importorskip("pymc.dims")
     with pm.Model(coords={"site": range(3), "day": range(2)}) as model:

@@ -8,7 +8,7 @@ from pytensor.compile.mode import Mode
 
 import pymc_hug
 from pymc_hug.driver.groups import joined
-from tests.compiler.test_against_pymc import CONTINUOUS, COUNTS
+from tests.compiler.test_against_pymc import CONTINUOUS, COUNTS, OLD, SPD
 from tests.helpers import PythonOp, sample_in_threads
 
 OPTIONS = {"extend_inferencedata": False, "progressbar": False}
@@ -20,7 +20,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:Numba cannot compile", "ignore:D
 def trace_of(model, chains=2, draws=3):
     """Values near the initial point, with labels that do not start at zero."""
     rng = np.random.default_rng(0)
-    values = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars, **PLAIN)
+    values = model.compile_fn(
+        model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars, **PLAIN
+    )
     points = (
         {
             name: x + rng.normal(0, 0.2, x.shape).astype(x.dtype) * (x.dtype.kind == "f")
@@ -65,7 +67,8 @@ def test_every_distribution(name, caplog):
         getattr(pm, name)("y", **arguments)
     model = first
     if "observed" not in arguments:
-        model = pm.observe(first, {"y": trace_of(first)["posterior"]["y"].values[0, 0]})
+        seen = SPD if name == "Wishart" else trace_of(first)["posterior"]["y"].values[0, 0]
+        model = pm.observe(first, {"y": seen})
     assert np.isfinite(assert_as_pymc(model, caplog)["y"]).any()
 
 
@@ -79,9 +82,9 @@ def test_labels_missing_data_discrete_variables_and_a_choice_of_variables(caplog
         pm.Potential("ignored", -(effect**2))
     assert_as_pymc(model, caplog)
     assert list(assert_as_pymc(model, caplog, var_names=["joint"])) == ["joint"]
-    stacked = trace_of(model)["posterior"].isel(chain=0, drop=True)
-    stacked = stacked.to_dataset() if hasattr(stacked, "children") else stacked
-    assert_as_pymc(model, caplog, joined({"posterior": stacked}), sample_dims=["draw"])
+    if not OLD:  # ArviZ 0.x needs two.
+        stacked = trace_of(model)["posterior"].to_dataset().isel(chain=0, drop=True)
+        assert_as_pymc(model, caplog, joined({"posterior": stacked}), sample_dims=["draw"])
     with pytest.raises(ValueError, match=r"\['effect'\], but the observed variables are"):
         pymc_hug.compute_log_likelihood(trace_of(model), model=model, var_names=["effect"])
 
