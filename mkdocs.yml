@@ -5,8 +5,10 @@ nav:
   - Coming from NUTS: nuts.md
   - Choosing a sampler: choosing.md
   - Two ways to sample: sample.md
+  - Predicting and comparing: comparing.md
   - Longer runs: runs.md
   - Discrete variables: discrete.md
+  - Separate modes: modes.md
   - Hierarchies and funnels: reparameterisation.md
   - HugHop and its settings: sampler.md
   - Thin posteriors: thin.md

@@ -47,7 +47,7 @@ def as_default() -> Iterator[None]:
 
 @wraps(pymc_sample)  # Libraries read its signature, to see what they may pass.
 def _served(draws: int = 1000, **given: Any) -> Result:
-    step = given.get("step")
+    step: Any = given.get("step")
     step = step[0] if isinstance(step, list | tuple) and len(step) == 1 else step
     others = {name: value for name, value in given.items() if name not in _OWN}
     try:

@@ -61,7 +61,7 @@ def sampling_wrapper(
     model = modelcontext(model)
     known = [rv.name for rv in model.observed_RVs]
     name = known[0] if var_name is None and len(known) == 1 else var_name
-    if name not in known:
+    if name is None or name not in known:
         raise ValueError(f"var_name must be one of the observed variables {known}, not {name!r}.")
     groups = groups_of(idata)
     saved = resuming.read_state(groups) if resuming.has_state(groups) else None

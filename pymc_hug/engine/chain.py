@@ -150,8 +150,8 @@ class Chain:
         block.info[0, Info._fields.index("diverging")] = True
         return block
 
-    def freeze(self, context: WarmupContext) -> None:
-        """End tuning, if it has not ended."""
+    def freeze(self, context: WarmupContext, is_surveyed: bool = False) -> None:
+        """End tuning, if it has not ended. After a survey, its own suspicions are not passed on."""
         if not isinstance(warmup := self.phase, Warmup):
             return
         self.phase = frozen = warmup.freeze(context)
@@ -169,7 +169,7 @@ class Chain:
             bool(locked),
             warmup.modes.copies or warmup.locks.has_copies,
         )
-        if locked:
+        if locked and not is_surveyed:
             self.complaints.append(
                 f"cannot reach some values of {locked} that may have much of the posterior's "
                 "mass. Read `diagnose`."
@@ -179,12 +179,12 @@ class Chain:
                 f"sits at max_evals={warmup.request.budget + 1}, so its draws may be strongly "
                 "correlated. Raise max_evals or extend the run, and read `diagnose`."
             )
-        if warmup.modes.left_behind:
+        if warmup.modes.left_behind and not is_surveyed:
             self.complaints.append(
                 "passed a point during warm-up that is more probable than any near its draws, so "
                 "it has probably ended in a minor mode. Read `diagnose`."
             )
-        elif warmup.modes.found:
+        elif warmup.modes.found and not is_surveyed:
             self.complaints.append(
                 "has a separate mode in its posterior that it does not visit, so its draws are "
                 "incomplete. Read `diagnose`."

@@ -95,7 +95,7 @@ class Census:
                 if self._skips_copies and self.relabelled(sketch.rows[-1]) is not None:
                     self.copies.append(sketch)
                     continue
-                if known := not sketch.is_gaussian and self._reached_from(sketch):
+                if not sketch.is_gaussian and (known := self._reached_from(sketch)):
                     known.sketch.finds += sketch.finds
                     continue
             if self.is_spent or self.unweighed:

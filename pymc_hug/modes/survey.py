@@ -17,9 +17,9 @@ from pymc_hug.adaptation.warmup import Warmup
 from pymc_hug.core.arrays import Array
 from pymc_hug.core.state import Position
 from pymc_hug.engine.atlas import Atlas, Mode
-from pymc_hug.engine.chain import identify
+from pymc_hug.engine.chain import Chain, identify
 from pymc_hug.engine.mixture import split, values_at
-from pymc_hug.engine.run import ChainContext, Run
+from pymc_hug.engine.run import Run
 from pymc_hug.model.constrained import Constrained
 from pymc_hug.modes import boarding, search
 from pymc_hug.modes.boarding import Berth
@@ -63,17 +63,28 @@ def survey(run: Run, constrained: Constrained, deadline: float) -> bool:
             for warmup in warmups:
                 warmup.modes.is_unweighed = census.has_hopped or len(modes) > 0
             return False
+        are_at_home = len(modes) == 1 and all(_is_in(row, census, effort) for row in chains)
         atlas = boarding.settle(aboard, modes, effort)
     is_complete &= not census.unweighed
     z = np.vstack([split(target, each.rows)[1] for each in census.modes])
     for start in (each for warmup in warmups for each in warmup.locks.unplaced):
         is_complete &= bool((z[:, start.entries] == start.values).any(axis=0).all())
-    for context, berth in zip(contexts, aboard, strict=True):
-        _freeze(context, berth, modes, atlas, census, is_complete)
-    _log.info(
-        f"Warm-up found {len(census.modes) + len(census.negligible)} modes, {len(modes)} with mass."
-    )
+    for context, warmup, berth in zip(contexts, warmups, aboard, strict=True):
+        if are_at_home and not run.tune.is_paused:  # Its own warm-up has served, and was longer.
+            with context.target.guard():
+                context.chain.freeze(context.for_warm_up(), is_surveyed=True)
+        else:
+            _board(context.chain, berth, modes, atlas, census)
+        _report(context.chain, warmup, census, is_complete)
+    n_found = len(census.modes) + len(census.negligible)
+    _log.info(f"The modes that warm-up found: {n_found}. Those that have mass: {len(modes)}.")
     return True
+
+
+def _is_in(row: Array, census: Census, effort: Effort) -> bool:
+    """Whether a row is in one of the modes that have mass."""
+    lp = values_at(effort.target, row[None])[0]
+    return any(each.cover.holds(row[None], lp).all() for each in census.weighty)
 
 
 def _leads(warmups: Sequence[Warmup], chains: Array) -> Array:
@@ -97,9 +108,7 @@ def _bring_in(
     strays = {}
     for index, (x, z) in enumerate(zip(*split(target, chains), strict=True)):
         row = np.append(target.facts.canonical(x), z)
-        lp = values_at(target, row[None])[0]
-        is_in = any(each.cover.holds(row[None], lp).all() for each in census.weighty)
-        rows.append(row if is_in else census.relabelled(row))
+        rows.append(row if _is_in(row, census, effort) else census.relabelled(row))
         if rows[index] is None:
             (strays[index],) = search.piloted([row], effort)
     # No chain leaves a mode that has not been weighed.
@@ -110,26 +119,21 @@ def _bring_in(
     return modes, [None if row is None else boarding.berth_at(row, modes, target) for row in rows]
 
 
-def _freeze(
-    context: ChainContext,
-    berth: Berth,
-    modes: Sequence[Mode],
-    atlas: Atlas | None,
-    census: Census,
-    is_complete: bool,
+def _board(
+    chain: Chain, berth: Berth, modes: Sequence[Mode], atlas: Atlas | None, census: Census
 ) -> None:
-    chain = context.chain
-    assert isinstance(warmup := chain.phase, Warmup)
     chain.position, chain.mode, chain.atlas = *berth, atlas
     chain.phase = frozen = modes[berth.mode].frozen
-    summaries = [each.summary for each in census.weighty]
+    chain.summary = census.weighty[berth.mode].summary._replace(tuning_id=identify(frozen))
+
+
+def _report(chain: Chain, warmup: Warmup, census: Census, is_complete: bool) -> None:
+    """Put what the survey has shown in place of what the chain's own searches suspected."""
     has_locks = bool(warmup.locks.locked)
-    chain.summary = summaries[berth.mode]._replace(
-        tuning_id=identify(frozen),
-        capped=any(each.capped for each in summaries),
+    chain.summary = chain.summary._replace(
         other_mode=not (is_complete or has_locks),
         locked=has_locks and not is_complete,
-        label_copies=bool(census.copies) or (warmup.locks.has_copies and not atlas),
+        label_copies=bool(census.copies) or (warmup.locks.has_copies and not chain.atlas),
         discarded_mass=census.discarded_mass,
     )
     if not is_complete:

@@ -72,7 +72,7 @@ class _Stage:
         first = {each: values[each][0] for each in self._inputs}
         fixed = dict(zip(self._fixed, evaluate(self._fixed, first), strict=True))
         point = {each.name: value for each, value in first.items()}
-        return fixed, self._outputs and self._outputs.reader(point)
+        return fixed, self._outputs.reader(point) if self._outputs else None
 
     def __call__(self, values: Arrays, reader: OutputReader | None, n: int) -> Arrays:
         """The values of the tensors that differ between draws."""
