@@ -11,10 +11,11 @@ from pymc_hug.model.constrained import Constrained
 from pymc_hug.modes.effort import Effort
 from pymc_hug.modes.search import piloted
 from pymc_hug.modes.sketches import Sketch, row_of
-from pymc_hug.modes.tuning import Charted, Failure, charted, wander
+from pymc_hug.modes.tuning import Charted, Failure, charted, most_mass, wander
 
 MOST_MODES = 64
 NEGLIGIBLE = 12.0  # the log of a ratio of masses
+_DOUBTFUL = 30.0  # A sketch that seems so much lighter, but may not be, gets a brief warm-up first.
 _SECONDS = 4.0  # for tuning, or so many times what the dearest mode has taken:
 _TIMES = 5.0
 _FAR = 50.0  # A law that is this much lower at a mode is of one that its chains will not stray to.
@@ -47,6 +48,7 @@ class Census:
         self.copies = list[Sketch]()
         self.unweighed = list[Sketch]()
         self.has_hopped = False
+        self._discarded = list[float]()  # the most that the log of each negligible mass may be
         self._costs = list[float]()
         self._skips_copies = True
         self._legs = 1
@@ -61,7 +63,7 @@ class Census:
     def discarded_mass(self) -> float:
         """About the most that the modes which were found and left out could have."""
         best, *_ = weighty = self.weighty
-        logs = [each.extent.most_over(best.extent) for each in self.negligible]
+        logs = [each - best.estimate.log_mass for each in self._discarded]
         logs += [_most_over(m, best) for m in self.modes if not any(m is w for w in weighty)]
         return float(np.exp(np.minimum(logs, 0.0)).sum())
 
@@ -89,8 +91,8 @@ class Census:
                 if known := self._mode_of(sketch.rows, sketch.lp, 0.5):
                     known.sketch.finds += sketch.finds
                     continue
-                if sketch.extent.most_over(best.extent) < -NEGLIGIBLE:
-                    self.negligible.append(sketch)
+                if (most := sketch.extent.most_over(best.extent)) < -NEGLIGIBLE:
+                    self._discard(sketch, most)
                     continue
                 if self._skips_copies and self.relabelled(sketch.rows[-1]) is not None:
                     self.copies.append(sketch)
@@ -98,6 +100,11 @@ class Census:
                 if not sketch.is_gaussian and (known := self._reached_from(sketch)):
                     known.sketch.finds += sketch.finds
                     continue
+                if sketch.extent.log_mass < best.extent.log_mass - _DOUBTFUL and not self.is_spent:
+                    most = most_mass(sketch, self._effort) - best.estimate.log_mass
+                    if most < -NEGLIGIBLE:
+                        self._discard(sketch, most)
+                        continue
             if self.is_spent or self.unweighed:
                 self.unweighed.append(sketch)
             else:
@@ -106,6 +113,10 @@ class Census:
             self._skips_copies = False
             copies, self.copies = self.copies, []
             self.consider(copies)
+
+    def _discard(self, sketch: Sketch, most_over_best: float) -> None:
+        self.negligible.append(sketch)
+        self._discarded.append(most_over_best + self.weighty[0].estimate.log_mass)
 
     def tune(self, sketch: Sketch, others: Sequence[Sketch] = ()) -> None:
         """Add a sketch's mode, unless it turns out to be a known one."""

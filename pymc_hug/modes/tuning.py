@@ -18,7 +18,7 @@ from pymc_hug.diagnostics import ess_rhat
 from pymc_hug.engine.atlas import Mode
 from pymc_hug.engine.chain import Chain
 from pymc_hug.engine.mixture import Mixture, values_at
-from pymc_hug.engine.run import ChainContext
+from pymc_hug.engine.run import ChainContext, Tune
 from pymc_hug.engine.statistics import WarmupSummary
 from pymc_hug.kernels import cycles
 from pymc_hug.modes.bridge import Estimate, bridge
@@ -27,6 +27,7 @@ from pymc_hug.modes.effort import Effort
 from pymc_hug.modes.sketches import Cover, Sketch, position_at, row_of
 
 _DRAWS = 192  # of all its chains, for the chart, and as many again for its mass
+_BRIEF = 50  # draws
 _UNMIXED = 1.3  # an R-hat of so few draws
 _LEAST_OVERLAP = 8  # draws. With fewer, the mass is unknown, and jumps would be refused.
 _NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)  # which an `Extent` leaves out
@@ -68,17 +69,8 @@ def charted(
 
     They are kept from the modes of the `rivals`, which they might otherwise wander into.
     """
-    charts = [each.cover.chart for each in (sketch, *rivals)]
-
-    def own_target() -> Target:
-        twin = effort.target.twin()
-        return Mixture(charts, twin).confined(0) if rivals else twin
-
-    rows = np.resize(sketch.rows[::-1], (n_chains, sketch.rows.shape[1]))
-    contexts = [_context(own_target(), row, sketch, effort) for row in rows]
-    collector = Collector(contexts, 1 if effort.cost < _PYTHON / 20 else effort.threads)
-    run = collector.run
-    run.watch = effort.watch
+    collector = _collector(sketch, rivals, n_chains, effort)
+    run, contexts = collector.run, collector.run.contexts
     run.warm_up()
     n_tuned = contexts[0].count
     run.end_warm_up()
@@ -104,6 +96,39 @@ def charted(
     mode = Mode(chart, frozen, chain.position.discrete[SCALES].copy(), 1.0)
     cost = (n_chains * n_tuned + 2 * _DRAWS) * each
     return Charted(mode, sketch, cover, estimate, chain.summary, flat(late), lp, cost)
+
+
+def most_mass(sketch: Sketch, effort: Effort) -> float:
+    """A bound on the log of the mass about a sketch, from a brief warm-up whose cost is bounded.
+
+    Over draws of a mode, the mean of ℓ less the log-density of any law is at least that log.
+    """
+    collector = _collector(sketch, (), 2, effort)
+    run = collector.run
+    run.tune = Tune(_BRIEF, True)
+    run.warm_up()
+    run.end_warm_up()
+    early, late = np.split(collector.draw(_BRIEF), 2, axis=1)
+    frozen, target = run.contexts[0].chain.phase, effort.target
+    assert isinstance(frozen, Frozen)
+    law = Mixture([fitted_chart(target, frozen, early)], target)
+    return float(log_ratios_at(law, target, late).mean())
+
+
+def _collector(
+    sketch: Sketch, rivals: Sequence[Sketch], n_chains: int, effort: Effort
+) -> Collector:
+    charts = [each.cover.chart for each in (sketch, *rivals)]
+
+    def own_target() -> Target:
+        twin = effort.target.twin()
+        return Mixture(charts, twin).confined(0) if rivals else twin
+
+    rows = np.resize(sketch.rows[::-1], (n_chains, sketch.rows.shape[1]))
+    contexts = [_context(own_target(), row, sketch, effort) for row in rows]
+    collector = Collector(contexts, 1 if effort.cost < _PYTHON / 20 else effort.threads)
+    collector.run.watch = effort.watch
+    return collector
 
 
 def position_in(mode: Mode, row: Array, target: Target) -> Position:

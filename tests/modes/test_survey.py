@@ -11,7 +11,7 @@ import pymc_hug
 from pymc_hug import HugHop, ManifoldHug, diagnose
 from pymc_hug.diagnostics.ess_rhat import ess_of_means
 from pymc_hug.engine.mixture import Mixture
-from pymc_hug.modes import census, effort
+from pymc_hug.modes import census, effort, search, tuning
 from pymc_hug.plots import plot_modes
 from tests import multimodal
 from tests.helpers import (
@@ -23,6 +23,7 @@ from tests.helpers import (
     sample,
     sample_in_threads,
     statistic,
+    target_of,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:A HugHop chain", "ignore:Numba cannot compile")
@@ -278,3 +279,14 @@ def test_bad_choices_are_refused():
         }.items():
             with pytest.raises(ValueError, match=cause):
                 pymc_hug.sample(modes="search", **options)
+
+
+def test_a_brief_warm_up_bounds_the_mass_of_a_mode_from_above():
+    with pm.Model():
+        pm.Gamma("x", 1, 1, shape=10)
+        pm.Potential("p", pt.constant(-40.0))
+        step = HugHop()
+    rng = np.random.default_rng(0)
+    work = effort.Effort(target_of(step), step.sampler.request, rng, 1, 1, lambda: None, np.inf)
+    ((_, sketch),) = search.piloted([np.zeros(10)], work)
+    assert -40 < tuning.most_mass(sketch, work) < -40 + census.NEGLIGIBLE
