@@ -14,13 +14,14 @@ from pymc_hug.engine.atlas import Atlas, Mode, Traveller
 from pymc_hug.engine.mixture import Mixture
 from pymc_hug.kernels import cycles
 from pymc_hug.modes.effort import Effort
-from pymc_hug.modes.sketches import Sketch
+from pymc_hug.modes.search import piloted
+from pymc_hug.modes.sketches import Sketch, row_of
 from pymc_hug.modes.tuning import Charted, position_in
 from pymc_hug.runtime.pointer import CALLS
 
 MOST_JUMPS = 4  # in a round
 _LEAST_WEIGHT = 0.02  # of a chart, over their number. Its mass may have been underestimated.
-_ATTEMPTS = 40  # to leave a mode of no mass
+_SKETCHES, _ATTEMPTS = 8, 20  # of a mode of no mass, and the attempts to leave it with each
 _ROUND = 64  # evaluations of a pilot, between two of those
 _SETTLING = 30  # draws
 _CROSSINGS = 0.7  # A draw should have this chance of a jump, times that of proposing one.
@@ -53,6 +54,16 @@ def berth_at(row: Array, modes: Sequence[Mode], target: Target) -> Berth:
 
 def escape(pilot: Pilot, sketch: Sketch, modes: Sequence[Mode], effort: Effort) -> Array | None:
     """The row that a chain jumps to from a mode of no mass, where it has moved as this `pilot`."""
+    for _ in range(_SKETCHES):
+        if (row := _jump_out(pilot, sketch, modes, effort)) is not None:
+            return row
+        # Its chart may fit too badly, so it moves on and makes another.
+        ((pilot, new),) = piloted([row_of(pilot.position)], effort)
+        sketch = new or sketch
+    return None
+
+
+def _jump_out(pilot: Pilot, sketch: Sketch, modes: Sequence[Mode], effort: Effort) -> Array | None:
     target = effort.target
     charts = [*(each.chart for each in modes), sketch.cover.chart._replace(log_weight=-1.0)]
     mixture = Mixture(charts, target)
