@@ -25,12 +25,13 @@ def groups_of_one():
     return model
 
 
-def exact(left_out):
-    """The log predictive density of each of these observations, given the rest."""
+def exact(left_out, noise=0.7):
+    """The log predictive density of each of these, given the rest, if its noise were that."""
     scales = np.linspace(0.001, 8, 4000)
     terms = stats.norm.logpdf(Y[:, None], 0, np.hypot(scales, 0.7))
     weights = special.log_softmax(np.delete(terms, left_out, 0).sum(axis=0) - scales**2 / 2)
-    return special.logsumexp(terms[left_out] + weights, axis=1)
+    own = stats.norm.logpdf(Y[left_out, None], 0, np.hypot(scales, noise))
+    return special.logsumexp(own + weights, axis=1)
 
 
 def assert_refit(wrapper, left_out):
@@ -72,7 +73,10 @@ def test_reloo_mends_what_importance_sampling_gets_wrong(fitted):
     refitted = np.flatnonzero(result.pareto_k == 0)
     assert 6 in refitted
     found = (result.loo_i if OLD else result.elpd_i).values[refitted]
-    np.testing.assert_allclose(found, [exact([i])[0] for i in refitted], atol=0.4)
+    mean = np.exp([exact([i])[0] for i in refitted])
+    # The square of a normal density is a multiple of one with half the variance.
+    square = np.exp([exact([i], 0.7 / 2**0.5)[0] for i in refitted]) / (2 * 0.7 * np.pi**0.5)
+    assert (abs(np.exp(found) - mean) < LIMIT * np.sqrt((square - mean**2) / 400)).all()
 
 
 @pytest.mark.skipif(OLD, reason="ArviZ 0.x has no loo_kfold")

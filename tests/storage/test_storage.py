@@ -232,7 +232,7 @@ def test_any_other_error_gives_a_warning_and_the_draws(step, monkeypatch):
     with pytest.warns(UserWarning, match="no labels and no data"):
         bare = sample_in_threads(step, idata_kwargs={"dims": {"theta": ["a", "b", "c"]}}, **SHORT)
     np.testing.assert_array_equal(bare.posterior["theta"], whole.posterior["theta"])
-    monkeypatch.setattr(pm, "compute_log_likelihood", None)
+    monkeypatch.setattr("pymc_hug.driver.densities.compute", None)
     with pytest.warns(UserWarning, match="no log_likelihood"):
         assert_same_draws(
             sample_in_threads(step, idata_kwargs={"log_likelihood": True}, **SHORT), whole

@@ -162,7 +162,7 @@ def test_an_indicator_that_barely_mixes_is_named():
         pm.Potential("glue", -4.5 * abs(z - pt.roll(z, 1)).sum())
         pm.Normal("x")
         report = diagnose(sample_in_threads(HugHop(discrete=True, max_evals=20)))
-    assert any(f.name == "convergence" and "z[" in f.message for f in report.findings)
+    assert any("ESS of z[" in finding.message for finding in report.findings)
 
 
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
@@ -176,7 +176,8 @@ def test_switched_labels_are_told_from_a_second_mode(prior, finding):
         pm.Normal("y", centre[pm.Bernoulli("label", 0.5, shape=40)], observed=y)
         starts = [{"centre": np.array([-3.0, 3]) * sign} for sign in (1, -1, 1, -1)]
         found = findings(sample_in_threads(None, initvals=starts, modes="local"))
-    assert {"label_switching", "other_mode"} & set(found) == {finding}
+    assert found[0] == finding
+    assert "label_switching" not in found[1:]
 
 
 def test_an_index_out_of_range_is_not_passed_over():
