@@ -5,6 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,6 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.typing import Signature
 from numba.extending import intrinsic, overload
 
@@ -95,13 +98,35 @@ def _first_entry(typing_context: object, array: types.Array) -> tuple:
     return types.CPointer(array.dtype)(array), generate
 
 
+class _LinkedOnly(JITCodeLibrary):
+    """LLVM code that is only ever linked into a kernel's, and so is optimised and emitted there.
+
+    Numba would do both for each part, and again in every part that calls it.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _PartCompiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "part")
+
+
 def part(function: Function) -> Function:
     """Mark a part of a kernel that creates and returns no array. From Python it stays Python.
 
     It runs without reference counts, whose atomic updates cost more than a small gradient.
     """
     options: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(pipeline_class=_PartCompiler, **options)(function)
     # Numba's `register_jitable` does the same, but compiles again for each kind of caller.
     function.__dict__.update(_numba_type_=types.Dispatcher(compiled), compiled=compiled)
     return function
