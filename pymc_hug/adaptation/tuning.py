@@ -24,6 +24,8 @@ FIRST_STEP = 0.5
 _ROUND_STEP = 0.2
 _LEAST_BUDGET = 30  # evaluations in a draw. With fewer, Hug and Hop can spare none for arcs.
 
+_LONG = 64  # dimensions
+
 
 class Problem(NamedTuple):
     """What an adapter may consult. `constraints` is None unless the posterior is thin."""
@@ -44,6 +46,11 @@ class Problem(NamedTuple):
         is_required = request.surrogate is True or not facts.has_gradient
         suits = request.budget >= _LEAST_BUDGET and not facts.periods.any()
         return request.fits_surrogate and not self.constraints and (is_required or suits)
+
+    @property
+    def is_long_path(self) -> bool:
+        """Whether it is thin and chain-like, with slow waves that the metric leaves as they are."""
+        return bool(self.constraints and self.constraints.is_sparse) and self.d > _LONG
 
     @property
     def may_end_early(self) -> bool:

@@ -15,7 +15,6 @@ _FEWEST_DRAWS = 6  # A shorter phase gives no estimate.
 _LEAST_TIMES = 8  # autocorrelation times in a window. A shorter one understates them.
 _MANY_CYCLES = 2.5
 _MOST_LENGTHENING = 3.0
-_LONG = 64  # dimensions of a chain-like model, whose slow waves the metric leaves as they are
 
 
 def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[Tuning]:
@@ -50,12 +49,7 @@ def adapt(window: Window, tunings: Sequence[Tuning], problem: Problem) -> list[T
         wanted = max(wanted, _LP_SHARE * mixing.time_in_cycles(times[0, 0], used))
     wanted = max(1.0, min(wanted, _useful(chains[0])))
     factor = 1.0
-    if (
-        problem.constraints
-        and problem.constraints.is_sparse
-        and problem.d > _LONG
-        and wanted > _MANY_CYCLES
-    ):
+    if problem.is_long_path and wanted > _MANY_CYCLES:
         # Many short trajectories diffuse, where one long one would go straight.
         factor = min(_MOST_LENGTHENING, (2 * wanted / _MANY_CYCLES) ** 0.5)
     return [

@@ -20,7 +20,8 @@ def candidates(tuning: Tuning, problem: Problem) -> list[int]:
     """Numbers of bounces. The first is the one in use."""
     now = settings_of(tuning, problem)
     tried = []
-    if problem.request.n_bounces is None and now.n_bounces:
+    # A contest sees one cycle ahead, in which a long path's fast waves hide its slow ones.
+    if problem.request.n_bounces is None and now.n_bounces and not problem.is_long_path:
         tried = [factor * now.n_bounces for factor in _FACTORS]
         tried.append(regimes.QUARTER_TURN * tuning.unit / now.step_size)
     trials = (Trial(n_bounces=max(1, round(n))) for n in tried)
