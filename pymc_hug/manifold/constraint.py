@@ -104,7 +104,7 @@ class Constraint:
         """
         x = checks.vector("x", x, self._n)
         if self._jacobian is None:
-            return differences.jacobian(self.f, x, self._steps(x))
+            return self._by_differences(x, self._steps(x))
         return _matrix("jacobian", self._jacobian(x.copy()), x)
 
     def hvp(self, x: ArrayLike, w: ArrayLike) -> Array:
@@ -134,7 +134,13 @@ class Constraint:
         """The Jacobian as a function that is smooth near `x`, since its steps are fixed."""
         if self._jacobian is not None:
             return self.jacobian
-        return partial(differences.jacobian, self.f, steps=self._steps(x))
+        return partial(self._by_differences, steps=self._steps(x))
+
+    def _by_differences(self, x: Array, steps: Array) -> Array:
+        """Checking each value takes longer than most f do, so it is done only to name a fault."""
+        found = differences.jacobian(self._f, x, steps)
+        is_sound = found.dtype == np.float64 and np.isfinite(found).all()
+        return found if is_sound else differences.jacobian(self.f, x, steps)
 
     def _verify(self, x: Array, second: bool = False) -> None:
         """Raise unless the Jacobian, and with `second` the Hessian product, agree with f."""

@@ -6,6 +6,7 @@ No unit of length is assumed. Each step is found from how f itself changes.
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_hug.core.arrays import Array
 
@@ -94,11 +95,19 @@ def derivative(function: Function, x: Array, direction: Array, steps: Array) -> 
     return _stencil(function, x, h * direction) / h
 
 
-def jacobian(function: Function, x: Array, steps: Array) -> Array:
+def jacobian(function: Callable[[Array], ArrayLike], x: Array, steps: Array) -> Array:
+    """The same along each axis. `function` may return a scalar, or the same array each time."""
     exact = (x + steps) - x
-    return np.column_stack(
-        [_stencil(function, x, h * np.eye(1, x.size, i)[0]) / h for i, h in enumerate(exact)]
-    )
+    values = []
+    for i, h in enumerate(exact.tolist()):
+        for k in (1, -1, 2, -2):
+            point = x.copy()
+            point[i] += k * h
+            values.append(np.array(function(point)))
+    table = np.array(values) + np.float64(0)
+    a, b, c, d = table.reshape(x.size, 4, -1).transpose(1, 2, 0)
+    with np.errstate(invalid="ignore"):
+        return np.ascontiguousarray((8 * (a - b) - (c - d)) / 12 / exact)
 
 
 def probe(x: Array) -> Array:
