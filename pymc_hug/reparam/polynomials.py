@@ -86,12 +86,19 @@ class Polynomial(NamedTuple):
     def gathered(self, places: ArrayLike, shape: tuple[int, ...]) -> "Polynomial":
         """Add each entry to the one at its place in a new tensor."""
         row = np.ravel(places)[self.row]
-        order = np.lexsort((self.coefficient, self.monomial, row))
-        keys = np.stack([row, self.coefficient, self.monomial])[:, order]
-        first = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
+        kind = self.monomial.astype(np.int64) * (1 + self.coefficient.max(initial=0))
+        kind += self.coefficient
+        n_kinds = 1 + int(kind.max(initial=0))
+        if math.prod(shape) * n_kinds >= 2**63:
+            raise TooLargeError
+        # The terms come in sorted runs, which a stable sort of one key only has to merge.
+        keys = row * np.int64(n_kinds) + kind
+        order = np.argsort(keys, stable=True)
+        first = np.flatnonzero(np.diff(keys[order], prepend=-1))
         weight = np.add.reduceat(self.weight[order], first) if first.size else self.weight
-        row, coefficient, monomial = keys[:, first]
-        return Polynomial(shape, row, coefficient, monomial, weight).only(weight != 0)
+        kept = order[first[weight != 0]]
+        parts = (row[kept], self.coefficient[kept], self.monomial[kept], weight[weight != 0])
+        return Polynomial(shape, *parts)
 
     def sum(self, axes: Sequence[int]) -> "Polynomial":
         axes = [axis % len(self.shape) for axis in axes]
