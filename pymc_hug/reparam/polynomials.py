@@ -86,8 +86,8 @@ class Polynomial(NamedTuple):
     def gathered(self, places: ArrayLike, shape: tuple[int, ...]) -> "Polynomial":
         """Add each entry to the one at its place in a new tensor."""
         row = np.ravel(places)[self.row]
-        kind = self.monomial.astype(np.int64) * (1 + self.coefficient.max(initial=0))
-        kind += self.coefficient
+        coefficient = self.coefficient - self.coefficient.min(initial=0)  # Constants are negative.
+        kind = self.monomial * np.int64(1 + coefficient.max(initial=0)) + coefficient
         n_kinds = 1 + int(kind.max(initial=0))
         if math.prod(shape) * n_kinds >= 2**63:
             raise TooLargeError
