@@ -1,1 +1,6 @@
-"""Commands that measure the package. Run each as ``python -m benchmarks.<name>``."""
+"""The figures of the manual. `python -m benchmarks` makes them all."""
+
+from pathlib import Path
+
+CORES = 2  # for every sampler
+OUTPUT = Path("build/benchmarks")

@@ -5,7 +5,6 @@ true value among the posterior draws is uniform. Exits with an error if that is 
 it is not for a sampler that drops its map's determinant. An interrupted run resumes.
 """
 
-import argparse
 import logging
 import sys
 import warnings
@@ -19,7 +18,7 @@ import pymc as pm
 import pytensor
 from scipy import stats
 
-from benchmarks import ranks, scores
+from benchmarks import CORES, ranks, scores, timing
 from pymc_hug import HugHop, ManifoldHug
 from tests.helpers import determinant_dropped
 
@@ -70,7 +69,24 @@ def discrete() -> HugHop:
     return HugHop(discrete=True)
 
 
-CASES = [hierarchy, walk, inverse, gamma, discrete]
+def field() -> HugHop:
+    """A Gaussian process, whose scales move by block updates."""
+    kernel = pm.LogNormal("scale", 0, 0.5) ** 2 * pm.gp.cov.Matern32(
+        1, pm.LogNormal("length", 0, 0.4)
+    )
+    points = np.linspace(0, 10, 40)[:, None]
+    observe(pm.MvNormal("level", np.zeros(40), kernel(points) + 1e-6 * np.eye(40)), 1, 40)
+    return HugHop()
+
+
+def modes() -> HugHop:
+    """A root of unknown sign. Its two modes have other masses for each set of data."""
+    root, scale = pm.Normal("root", 0.7, 2), pm.LogNormal("scale", 0, 0.5)
+    observe(pm.math.stack([root**2, root**2 + scale, scale + root / 4, scale]), 1, 4)
+    return HugHop()
+
+
+CASES = [hierarchy, walk, inverse, gamma, discrete, field, modes]
 
 
 @cache
@@ -134,16 +150,13 @@ def batch(case, entry: str, first: int, folder: Path) -> np.ndarray:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=2000)
-    parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
-    given = parser.parse_args()
+    given = timing.parser(__doc__, seeds=200).parse_args()
     (folder := given.output / "ranks").mkdir(parents=True, exist_ok=True)
-    sizes = {(case, entry): given.replications for case in CASES for entry in scores.ENTRIES}
-    sizes |= {(discrete, entry): given.replications // 2 for entry in scores.ENTRIES}  # It is slow.
+    sizes = {(case, entry): given.seeds for case in CASES for entry in scores.ENTRIES}
+    sizes |= {(discrete, entry): given.seeds // 2 for entry in scores.ENTRIES}  # It is slow.
+    del sizes[modes, "pm.sample"]  # whose chains each stay in one
     sizes[hierarchy, BROKEN] = 2 * BATCH
-    with ProcessPoolExecutor(given.cores) as pool:
+    with ProcessPoolExecutor(CORES) as pool:
         jobs = {
             key: [pool.submit(batch, *key, first, folder) for first in range(0, size, BATCH)]
             for key, size in sizes.items()

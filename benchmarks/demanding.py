@@ -1,263 +1,107 @@
-"""Models with a costly part, as their authors would write them. The data are simulated."""
+"""Analyses that applied users bring, as their authors would write them. The data are simulated."""
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.random import default_rng
 from pymc.distributions import transforms
-from pytensor.tensor.signal import convolve1d
-from scipy import linalg, signal, sparse
-
-
-def _wiggles(n):
-    rng = np.random.default_rng(1)
-    x = np.sort(rng.uniform(0, 10, n))
-    return x[:, None], rng.normal(np.sin(x) + 0.3 * np.sin(3.1 * x), 0.3)
+from scipy import integrate, signal, special
 
 
 def gp_marginal(n=300):
     """A Gaussian process under Normal noise."""
-    x, y = _wiggles(n)
+    x = np.sort(default_rng(0).uniform(0, 10, n))
+    y = default_rng(0).normal(np.sin(x) + 0.3 * np.sin(3.1 * x), 0.3)
     with pm.Model() as model:
         kernel = pm.HalfNormal("eta", 2) ** 2 * pm.gp.cov.Matern52(1, pm.Gamma("ell", 2, 1))
-        pm.gp.Marginal(cov_func=kernel).marginal_likelihood("y", x, y, pm.HalfNormal("sigma"))
+        process = pm.gp.Marginal(cov_func=kernel)
+        process.marginal_likelihood("y", x[:, None], y, pm.HalfNormal("sigma"))
     return model
 
 
-def gp_seasonal(n=150):
-    """A trend times a cycle, beside two inputs that each have a length scale."""
-    rng = np.random.default_rng(2)
-    x = rng.uniform(0, 6, (n, 3))
-    y = rng.normal(np.sin(2 * np.pi * x[:, 0]) + np.cos(x[:, 1]) * x[:, 2] / 3, 0.2)
-    with pm.Model() as model:
-        ell, eta = pm.LogNormal("ell", 0.5, 0.5, shape=4), pm.HalfNormal("eta", 2, shape=2)
-        cycle = pm.gp.cov.Periodic(3, 1.0, ell[0], active_dims=[0])
-        cycle *= pm.gp.cov.ExpQuad(3, 10 * ell[1], active_dims=[0])
-        rest = pm.gp.cov.ExpQuad(3, 2 * ell[2:], active_dims=[1, 2])
-        process = pm.gp.Marginal(cov_func=eta[0] ** 2 * cycle + eta[1] ** 2 * rest)
-        process.marginal_likelihood("y", x, y, pm.HalfNormal("sigma"))
-    return model
-
-
-def gp_sparse(n=1000):
-    """The same through 20 inducing points."""
-    x, y = _wiggles(n)
-    with pm.Model() as model:
-        kernel = pm.HalfNormal("eta", 2) ** 2 * pm.gp.cov.Matern52(1, pm.Gamma("ell", 2, 1))
-        process = pm.gp.MarginalApprox(cov_func=kernel, approx="FITC")
-        process.marginal_likelihood("y", x, np.linspace(0, 10, 20)[:, None], y, pm.HalfNormal("s"))
-    return model
-
-
-def gp_kronecker(rows=30, columns=20):
-    """A Gaussian process on a grid."""
-    axes = [np.linspace(0, 5, n)[:, None] for n in (rows, columns)]
-    y = np.random.default_rng(3).normal(np.sin(2 * axes[0]) * np.cos(axes[1].T), 0.3)
-    with pm.Model() as model:
-        ell = pm.Gamma("ell", 2, 1, shape=2)
-        first = pm.HalfNormal("eta", 2) ** 2 * pm.gp.cov.Matern52(1, ell[0])
-        process = pm.gp.MarginalKron(cov_funcs=[first, pm.gp.cov.Matern32(1, ell[1])])
-        process.marginal_likelihood("y", axes, y.ravel(), pm.HalfNormal("sigma"))
-    return model
-
-
-def _predictor(design, group):
+def _predictor(design, group, spread):
     effect = pm.Normal("effect", 0, pm.HalfNormal("tau"), shape=len(set(group)))
-    return pm.Normal("a", 0, 3) + design @ pm.Normal("b", shape=design.shape[1]) + effect[group]
+    slopes = pm.Normal("slopes", shape=design.shape[1])
+    return pm.Normal("level", 0, spread) + design @ slopes + effect[group]
 
 
-def censored_gamma(n=800):
-    """Gamma survival times in 25 groups, of which about half are censored."""
-    rng = np.random.default_rng(4)
-    design, group, limit = rng.normal(size=(n, 4)), np.arange(n) % 25, rng.uniform(1, 12, n)
+def survival_gamma(n=800):
+    """Censored Gamma times in 25 groups."""
+    fixed, rng, group = default_rng(0), default_rng(0), np.arange(n) % 25
+    design, limit = fixed.normal(size=(n, 4)), fixed.uniform(1, 12, n)
     mean = np.exp(1.5 + design @ [0.4, -0.3, 0, 0.2] + rng.normal(0, 0.3, 25)[group])
-    y = np.minimum(limit, rng.gamma(2, mean / 2))
+    y = np.minimum(limit, mean * rng.weibull(1.5, n))
     with pm.Model() as model:
         shape = pm.Gamma("shape", 2, 1)
-        times = pm.Gamma.dist(shape, shape / pt.exp(_predictor(design, group)))
+        times = pm.Gamma.dist(shape, shape / pt.exp(_predictor(design, group, 3)))
         pm.Censored("y", times, lower=None, upper=limit, observed=y)
     return model
 
 
 def hurdle(n=3000):
     """Overdispersed counts behind a hurdle."""
-    rng = np.random.default_rng(5)
-    design, group = rng.normal(size=(n, 5)), np.arange(n) % 40
+    rng, design, group = default_rng(0), default_rng(0).normal(size=(n, 5)), np.arange(n) % 40
     mean = np.exp(1 + design @ [0.3, -0.2, 0, 0.1, 0.4] + rng.normal(0, 0.4, 40)[group])
-    y = rng.negative_binomial(2, 2 / (2 + mean)) * (rng.logistic(size=n) < 0.5 + design[:, 0])
+    y = rng.negative_binomial(2, 2 / (2 + mean))
+    y *= rng.binomial(1, special.expit(0.5 + design[:, 0]))
     with pm.Model() as model:
+        mu = pt.exp(_predictor(design, group, 2))
         psi = pt.sigmoid(pm.Normal("a0", 0, 1.5) + design @ pm.Normal("b0", shape=5))
-        mu = pt.exp(_predictor(design, group))
         pm.HurdleNegativeBinomial("y", psi, mu, pm.Gamma("alpha", 2, 0.5), observed=y)
     return model
 
 
-def truncated_student(n=500):
-    """A robust regression whose outcomes are seen only above zero."""
-    rng = np.random.default_rng(6)
-    x = rng.normal(size=2 * n)
-    y = 1 + x + rng.standard_t(4, 2 * n)
-    x, y = x[y > 0][:n], y[y > 0][:n]
+def ode_pm():
+    """An epidemic, solved by `pm.ode`."""
+
+    def rates(y, t, p):
+        return [-p[0] * y[0] * y[1], p[0] * y[0] * y[1] - p[1] * y[1]]
+
+    times, start = np.arange(0, 5.01, 0.25), [0.99, 0.01]
+    truth = integrate.odeint(rates, start, times, ([4, 1],), rtol=1e-9)
+    y = default_rng(0).lognormal(np.log(truth[1:]), [0.2, 0.3])
+    solve = pm.ode.DifferentialEquation(rates, times[1:], n_states=2, n_theta=2, t0=0)
     with pm.Model() as model:
-        mean = pm.Normal("a", 0, 3) + pm.Normal("b", 0, 3) * x
-        noise = pm.StudentT.dist(pm.Gamma("nu", 2, 0.2), mu=mean, sigma=pm.HalfNormal("sigma", 2))
-        pm.Truncated("y", noise, lower=0, observed=y)
+        noise = pm.HalfCauchy("noise", 1, shape=2)
+        reproduction = pm.Truncated("R0", pm.Normal.dist(2, 3), lower=1)
+        recovery = pm.LogNormal("recovery", np.log(2), 2)
+        path = solve(y0=start, theta=[recovery * reproduction, recovery])
+        pm.LogNormal("y", pt.log(path), noise, observed=y)
     return model
 
 
-def adstock(n=200, lags=12):
-    """Sales, from three channels of advertising whose effects linger and saturate."""
-    rng = np.random.default_rng(7)
-    spend = rng.gamma(1, size=(3, n))
-    felt = [np.convolve(s, 0.4 * 0.6 ** np.arange(lags))[:n] for s in spend]
-    y = rng.normal(2 + np.array([2, 1, 1.5]) @ np.tanh(felt), 0.1)
-    with pm.Model() as model:
-        weights = pm.Beta("decay", 2, 2, shape=3)[:, None] ** np.arange(lags)
-        felt = convolve1d(spend, weights / weights.sum(axis=1, keepdims=True))[:, :n]
-        response = pt.tanh(pm.LogNormal("speed", 0, 0.5, shape=3)[:, None] * felt)
-        mean = pm.Normal("base", 0, 3) + pm.HalfNormal("gain", 2, shape=3) @ response
-        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
-    return model
+def statespace(n=200):
+    """ARMA(2, 1), by pymc-extras' Kalman filter."""
+    import pandas as pd
+    from pymc_extras.statespace import BayesianSARIMAX
 
-
-def compartments(n=40):
-    """A drug in three compartments, by the matrix exponential."""
-    times = np.linspace(0.25, 12, n)
-    flows = np.zeros((4, 3, 3))
-    for rate, (source, target) in enumerate([(0, 1), (1, 2), (2, 1), (1, None)]):
-        flows[rate, source, source] = -1
-        if target is not None:
-            flows[rate, target, source] = 1
-    path = linalg.expm(np.tensordot([2, 0.5, 0.3, 0.4], flows, 1) * times[:, None, None])
-    y = np.random.default_rng(8).lognormal(np.log(path[:, 1:, 0]), 0.1)
-    with pm.Model() as model:
-        rates = pm.LogNormal("rates", np.log([2, 0.5, 0.5, 0.5]), 0.5)
-        path = pt.linalg.expm(pt.tensordot(rates, flows, 1) * times[:, None, None])
-        pm.LogNormal("y", pt.log(path[:, 1:, 0]), pm.HalfNormal("sigma"), observed=y)
-    return model
-
-
-def kalman(n=200, k=3, m=2):
-    """A Kalman filter written by hand, with k states and m series."""
-    rng = np.random.default_rng(9)
-    loadings, state, y = rng.normal(size=(m, k)), np.zeros(k), np.zeros((n, m))
-    for t in range(n):
-        state = rng.normal(np.linspace(0.9, 0.3, k) * state, 0.5)
-        y[t] = rng.normal(loadings @ state, 0.5)
-
-    def update(seen, mean, cov, forward, drift, noise):
-        surprise, spread = seen - loadings @ mean, loadings @ cov @ loadings.T + noise
-        gain = pt.linalg.solve(spread, loadings @ cov).T
-        fit = surprise @ pt.linalg.solve(spread, surprise) + pt.log(pt.linalg.det(spread))
-        mean, cov = mean + gain @ surprise, cov - gain @ loadings @ cov
-        return forward @ mean, forward @ cov @ forward.T + drift, -fit / 2
-
-    with pm.Model() as model:
-        forward = pt.diag(pm.Uniform("phi", 0, 1, shape=k))
-        drift = pm.HalfNormal("q") ** 2 * np.eye(k)
-        given = [forward, drift, pt.diag(pm.HalfNormal("r", shape=m) ** 2)]
-        start = [pt.zeros(k), pt.linalg.solve_discrete_lyapunov(forward, drift), None]
-        steps = pytensor.scan(update, pt.as_tensor(y), start, given, return_updates=False)
-        pm.Potential("y", steps[-1].sum())
-    return model
-
-
-def sparse_regression(n=5000, p=30, dense=False):
-    """A Normal regression whose design is mostly zeros."""
-    rng = np.random.default_rng(10)
-    design = sparse.csr_matrix(rng.normal(size=(n, p)) * (rng.random((n, p)) < 0.1))
-    y = rng.normal(design @ rng.normal(size=p))
-    with pm.Model() as model:
-        b = pm.Normal("b", shape=p)
-        mean = design.toarray() @ b if dense else pytensor.sparse.dot(design, b[:, None])[:, 0]
-        pm.Normal("y", pm.Normal("a") + mean, pm.HalfNormal("sigma"), observed=y)
-    return model
-
-
-def walk(n=1000, centred=False):
-    """A drifting level under Normal noise."""
-    rng = np.random.default_rng(13)
-    y = rng.normal(np.cumsum(rng.normal(0, 0.3, n)), 0.5)
-    with pm.Model() as model:
-        s = pm.HalfNormal("s")
-        if centred:
-            level = pm.GaussianRandomWalk("level", 0, s, init_dist=pm.Normal.dist(0, 3), shape=n)
-        else:
-            level = pm.Normal("start", 0, 3) + pt.cumsum(s * pm.Normal("steps", shape=n))
-        pm.Normal("y", level, pm.HalfNormal("sigma"), observed=y)
-    return model
-
-
-def smooth_trend(n=600, centred=False):
-    """Counts about a walk whose slope is a walk."""
-    y = np.random.default_rng(14).poisson(np.exp(2 + np.sin(np.arange(n) / 60)))
-    with pm.Model() as model:
-        s = pm.HalfNormal("s", 0.01)
-        if centred:
-            trend = pm.Normal("trend", 0, 10, shape=n)
-            pm.Potential("smooth", pm.logp(pm.Normal.dist(0, s), pt.diff(trend, 2)))
-        else:
-            slope = pm.Normal("slope", 0, 0.1) + pt.cumsum(s * pm.Normal("steps", shape=n))
-            trend = pm.Normal("start", 0, 3) + pt.cumsum(slope)
-        pm.Poisson("y", pt.exp(trend), observed=y)
+    shocks, y = default_rng(0).normal(size=n), np.zeros(n)
+    y[2:] = signal.lfilter([1], [1, -0.6, 0.2], shocks[2:] + 0.4 * shocks[1:-1])
+    process = BayesianSARIMAX(order=(2, 0, 1), verbose=False)
+    with pm.Model(coords=process.coords) as model:
+        pm.Gamma("sigma_state", 2, 2)
+        for name in ("ar_params", "ma_params"):
+            pm.Normal(name, 0, 0.3, dims=process.param_dims[name])
+        months = pd.date_range("2000", periods=n, freq="MS")
+        process.build_statespace_graph(pd.DataFrame({"y": y}, index=months))
     return model
 
 
 def _regimes(n):
-    """The data, and the parameters that all forms of the hidden Markov chain share."""
-    rng = np.random.default_rng(11)
-    z = np.zeros(n, int)
+    """The data, and the parameters that both forms of the hidden Markov chain share."""
+    rng, z = default_rng(0), np.zeros(n, int)
     for t in range(1, n):
         z[t] = z[t - 1] ^ (rng.random() < [0.02, 0.04][z[t - 1]])
     y = rng.normal(np.array([0.1, -0.2])[z], np.array([0.7, 1.6])[z])
     moves = pm.Dirichlet("P", np.array([[10.0, 1], [1, 10]]))
-    ordered = pm.Normal("log_sigma", shape=2, transform=transforms.ordered, initval=[-1, 1])
-    return y, moves, pm.Normal("mu", shape=2), pt.exp(ordered)
+    in_order = transforms.Chain([transforms.log, transforms.ordered])
+    sigma = pm.LogNormal("sigma", shape=2, default_transform=in_order, initval=[0.5, 2])
+    return y, moves, pm.Normal("mu", shape=2), sigma
 
 
 def hmm(n=1000):
-    """Two persistent regimes of volatility, tied together by a potential."""
-    with pm.Model() as model:
-        y, moves, mu, sigma = _regimes(n)
-        z = pm.Categorical("z", [0.5, 0.5], shape=n)
-        pm.Potential("chain", pt.log(moves[z[:-1], z[1:]]))
-        pm.Normal("y", mu[z], sigma[z], observed=y)
-    return model
-
-
-def hmm_scan(n=1000):
-    """The same, as a distribution that draws each state from the last in a scan."""
-
-    def path(first, moves, size):
-        def advance(rng, last, moves):
-            return pm.Categorical.dist(moves[last], rng=rng).owner.outputs
-
-        start = [pytensor.shared(np.random.default_rng()), first]
-        return pytensor.scan(advance, None, start, moves, n, return_updates=False)[1]
-
-    with pm.Model() as model:
-        y, moves, mu, sigma = _regimes(n)
-        z = pm.CustomDist("z", pm.Categorical("first", [0.5, 0.5]), moves, dist=path, dtype="int64")
-        pm.Normal("y", mu[z], sigma[z], observed=y)
-    return model
-
-
-def hmm_by_hand(n=1000):
-    """The same, summed out by the forward algorithm."""
-
-    def forward(fit, known, moves):
-        return fit + pt.logsumexp(known[:, None] + moves, axis=0)
-
-    with pm.Model() as model:
-        y, moves, mu, sigma = _regimes(n)
-        fits = pm.logp(pm.Normal.dist(mu, sigma), y[:, None])
-        path = pytensor.scan(forward, fits[1:], fits[0], pt.log(moves), return_updates=False)
-        pm.Potential("y", pt.logsumexp(path[-1]))
-    return model
-
-
-def hmm_extras(n=1000):
-    """The same, by pymc-extras' `DiscreteMarkovChain`."""
+    """Two persistent regimes of volatility, by pymc-extras' `DiscreteMarkovChain`."""
     from pymc_extras import DiscreteMarkovChain
 
     with pm.Model() as model:
@@ -267,58 +111,174 @@ def hmm_extras(n=1000):
     return model
 
 
-def arma(n=200):
-    """ARMA(2, 1), by pymc-extras' Kalman filter."""
-    import pandas as pd
-    from pymc_extras.statespace import BayesianSARIMAX
+def hmm_by_hand(n=1000):
+    """The same for NUTS, summed out by the forward algorithm."""
 
-    shocks = np.random.default_rng(12).normal(size=n)
-    y = pd.DataFrame(signal.lfilter([1, 0.4], [1, -0.6, 0.2], shocks), columns=["y"])
-    process = BayesianSARIMAX(order=(2, 0, 1), verbose=False)
-    with pm.Model(coords=process.coords) as model:
-        pm.Gamma("sigma_state", 2, 2)
-        for name in ("ar_params", "ma_params"):
-            pm.Normal(name, 0, 0.3, dims=process.param_dims[name])
-        process.build_statespace_graph(y.set_index(pd.date_range("2000", periods=n, freq="MS")))
+    def forward(fit, known, moves):
+        return fit + pt.logsumexp(known[:, None] + moves, axis=0)
+
+    with pm.Model() as model:
+        y, moves, mu, sigma = _regimes(n)
+        fits = pm.logp(pm.Normal.dist(mu, sigma), y[:, None])
+        first = fits[0] + np.log(0.5)
+        path = pytensor.scan(forward, fits[1:], first, pt.log(moves), return_updates=False)
+        pm.Potential("y", pt.logsumexp(path[-1]))
     return model
 
 
-def five_clusters(n=600):
-    """Ordered components. A chain often ends in a minor mode."""
-    rng = np.random.default_rng(0)
+def gp_latent(n=200):
+    """A Gaussian process under binary data."""
+    x = np.linspace(0, 10, n)
+    y = default_rng(0).binomial(1, special.expit(2 * np.sin(x)))
+    with pm.Model() as model:
+        length = pm.InverseGamma("ell", mu=1.5, sigma=0.7)
+        kernel = pm.Exponential("eta", 1) ** 2 * pm.gp.cov.ExpQuad(1, length)
+        pm.Bernoulli("y", logit_p=pm.gp.Latent(cov_func=kernel).prior("f", x[:, None]), observed=y)
+    return model
+
+
+def hsgp(n=1500):
+    """A trend and a season, each in the basis of a Hilbert space, under heavy-tailed noise."""
+    t = np.arange(n) / 365.25
+    y = 0.5 * np.sin(1.3 * t) + 0.2 * t + 0.6 * np.sin(2 * np.pi * t) + 0.25 * np.cos(6 * np.pi * t)
+    y += 0.25 * default_rng(0).standard_t(5, n)
+    with pm.Model() as model:
+        smooth = pm.HalfNormal("e1") ** 2 * pm.gp.cov.Matern52(1, pm.LogNormal("l1", 0, 0.7))
+        trend = pm.gp.HSGP(m=[40], c=2.0, cov_func=smooth).prior("f", t[:, None])
+        yearly = pm.gp.cov.Periodic(1, period=1.0, ls=pm.LogNormal("l2", 0, 0.7))
+        season = pm.gp.HSGPPeriodic(m=20, scale=pm.HalfNormal("e2"), cov_func=yearly)
+        mean = pm.Normal("level") + trend + season.prior("g", t[:, None])
+        pm.StudentT("y", pm.Gamma("nu", 2, 0.1), mu=mean, sigma=pm.HalfNormal("noise"), observed=y)
+    return model
+
+
+def local_trend(n=1000):
+    """A local linear trend, written without centring."""
+    rng = default_rng(0)
+    drift = rng.normal(0, 0.005, n).cumsum()
+    y = (drift + rng.normal(0, 0.1, n)).cumsum() + rng.normal(0, 0.5, n)
+    with pm.Model() as model:
+        bends = pm.HalfNormal("s_slope", 0.02) * pm.Normal("z_slope", shape=n)
+        slope = pm.Deterministic("slope", pt.cumsum(bends))
+        steps = slope + pm.HalfNormal("s_level", 0.5) * pm.Normal("z_level", shape=n)
+        level = pm.Deterministic("level", pm.Normal("start", 0, 5) + pt.cumsum(steps))
+        pm.Normal("y", level, pm.HalfNormal("noise"), observed=y)
+    return model
+
+
+def sv_ar(n=2000):
+    """Stochastic volatility."""
+    rng = default_rng(0)
+    truth = np.append(0, signal.lfilter([1], [1, -0.97], rng.normal(0, 0.2, n - 1)))
+    y = np.exp((truth - 1) / 2) * rng.standard_t(10, n)
+    with pm.Model() as model:
+        mu, rho, sigma = pm.Normal("mu", 0, 3), pm.Beta("rho", 20, 1.5), pm.HalfNormal("s", 0.5)
+        h = pm.AR("h", pt.stack([rho]), sigma, init_dist=pm.Normal.dist(), shape=n)
+        pm.StudentT("y", pm.Gamma("nu", 2, 0.1), sigma=pt.exp((mu + h) / 2), observed=y)
+    return model
+
+
+def bym2(side=20):
+    """Disease mapping on a grid."""
+    n, line = side**2, np.eye(side, k=1, dtype=int) + np.eye(side, k=-1, dtype=int)
+    links = np.kron(line, np.eye(side, dtype=int)) + np.kron(np.eye(side, dtype=int), line)
+    covariance = np.linalg.pinv(np.diag(links.sum(1)) - links + 0.0, rcond=1e-9, hermitian=True)
+    unit, fixed, rng = np.exp(np.log(np.diag(covariance)).mean()), default_rng(0), default_rng(0)
+    x, expected = fixed.normal(size=n), fixed.gamma(4, 3, n)
+    smooth = rng.multivariate_normal(np.zeros(n), covariance / unit, method="eigh")
+    y = rng.poisson(expected * np.exp(0.2 * x + 0.4 * smooth + rng.normal(0, 0.15, n)))
+    with pm.Model() as model:
+        linear = np.log(expected) + pm.Normal("level") + pm.Normal("slope") * x
+        share = pm.Beta("share", 0.5, 0.5)
+        noise = pt.sqrt(1 - share) * pm.Normal("noise", shape=n)
+        risk = pm.HalfNormal("size") * (noise + pt.sqrt(share / unit) * pm.ICAR("field", links))
+        pm.Poisson("y", pt.exp(linear + risk), observed=y)
+    return model
+
+
+def lkj(groups=60, n=1200):
+    """Four correlated effects, two of which are nearly absent."""
+    rng, group, sizes = default_rng(0), np.arange(n) % groups, np.array([1, 0.5, 0.1, 0.02])
+    design = np.c_[np.ones(n), default_rng(0).normal(size=(n, 3))]
+    covariance = (0.5 * np.eye(4) + 0.5) * np.outer(sizes, sizes)
+    truth = rng.multivariate_normal([0, 0.5, -0.5, 0], covariance, groups)
+    y = rng.binomial(1, special.expit((design * truth[group]).sum(1)))
+    with pm.Model() as model:
+        root = pm.LKJCholeskyCov("L", n=4, eta=2, sd_dist=pm.Exponential.dist(1, shape=4))[0]
+        mean = pm.Normal("mu", 0, 1.5, shape=4)
+        effects = pm.MvNormal("effects", mean, chol=root, shape=(groups, 4))
+        pm.Bernoulli("y", logit_p=(design * effects[group]).sum(1), observed=y)
+    return model
+
+
+def gmm(n=600):
+    """Five ordered components. A chain often ends in a minor mode."""
+    rng = default_rng(0)
     labels = rng.choice(5, n, p=[0.3, 0.25, 0.2, 0.15, 0.1])
     y = rng.normal(np.array([-6, -2, 1, 5, 12])[labels], np.array([1, 0.6, 0.7, 1.2, 0.8])[labels])
     with pm.Model() as model:
-        in_order = {
-            "transform": pm.distributions.transforms.ordered,
-            "initval": np.arange(-4, 5, 2),
-        }
+        in_order = {"transform": transforms.ordered, "initval": np.linspace(-4, 4, 5)}
+        weights = pm.Dirichlet("weights", np.ones(5))
         centres = pm.Normal("centres", 0, 10, shape=5, **in_order)
-        weights, widths = pm.Dirichlet("weights", np.ones(5)), pm.HalfNormal("widths", 3, shape=5)
-        pm.NormalMixture("y", weights, centres, widths, observed=y)
+        pm.NormalMixture("y", weights, centres, pm.HalfNormal("widths", 3, shape=5), observed=y)
     return model
 
 
-def factors(n=250, d=10, k=3):
+def factor(n=250, d=10, k=3):
     """A positive diagonal leaves a minor mode for each factor whose other loadings change sign."""
-    truth = np.tril(np.random.default_rng(0).normal(0, 0.8, (d, k)), -1) + np.eye(d, k)
-    rng = np.random.default_rng(0)
+    truth, rng = np.tril(default_rng(0).normal(0, 0.8, (d, k)), -1) + np.eye(d, k), default_rng(0)
     y = rng.normal(size=(n, k)) @ truth.T + rng.normal(0, 0.5, (n, d))
     below = np.tril_indices(d, -1, k)
     with pm.Model() as model:
         loadings = pt.zeros((d, k))[below].set(pm.Normal("below", shape=below[0].size))
-        loadings += np.eye(d, k) * pm.HalfNormal("diagonal", shape=k)
-        mean = pm.Normal("scores", shape=(n, k)) @ loadings.T
-        pm.Normal("y", mean, pm.HalfNormal("noise", shape=d), observed=y)
+        loadings = loadings[np.arange(k), np.arange(k)].set(pm.HalfNormal("diagonal", shape=k))
+        noise = pm.HalfNormal("noise", shape=d)
+        pm.Normal("y", pm.Normal("scores", shape=(n, k)) @ loadings.T, noise, observed=y)
     return model
 
 
-def sinusoid(n=80):
-    """Its frequency is unknown, and most values lie in the basin of a minor mode."""
-    t = np.sort(np.random.default_rng(0).uniform(0, 60, n))
-    y = np.random.default_rng(1).normal(np.sin(2 * np.pi * t / 3.7 + 1), 0.7)
+def periodic(n=80):
+    """A sinusoid of unknown frequency. Most frequencies lie in the basin of a minor mode."""
+    t = np.sort(default_rng(0).uniform(0, 60, n))
+    y = default_rng(1).normal(np.sin(2 * np.pi * t / 3.7 + 1), 0.7)
     with pm.Model() as model:
-        angle, a = 2 * np.pi * pm.Uniform("frequency", 0.02, 1) * t, pm.Normal("a", shape=2)
-        mean = pm.Normal("level") + a[0] * pt.sin(angle) + a[1] * pt.cos(angle)
+        level, angle = pm.Normal("level"), 2 * np.pi * pm.Uniform("frequency", 0.02, 1) * t
+        a = pm.Normal("a", shape=2)
+        mean = level + a[0] * pt.sin(angle) + a[1] * pt.cos(angle)
         pm.Normal("y", mean, pm.HalfNormal("noise", 2), observed=y)
     return model
+
+
+def dp(n=272, k=30):
+    """A truncated Dirichlet process mixture."""
+    rng = default_rng(0)
+    y = np.where(rng.random(n) < 0.36, rng.normal(54.6, 5.9, n), rng.normal(80, 5.9, n))
+    with pm.Model() as model:
+        breaks = pm.Beta("breaks", 1, pm.Gamma("alpha", 1, 1), shape=k)
+        left = pt.concatenate([[1], pt.cumprod(1 - breaks)[:-1]])
+        weights = pm.Deterministic("weights", breaks * left)
+        tau = pm.Gamma("tau", 1, 1, shape=k) * pm.Gamma("lam", 10, 1, shape=k)
+        centres = pm.Normal("centres", 0, tau=tau, shape=k)
+        pm.NormalMixture("y", weights, centres, tau=tau, observed=(y - y.mean()) / y.std())
+    return model
+
+
+def sparse(n=150, p=1000):
+    """A regularised horseshoe on 1,000 predictors."""
+    design = default_rng(0).normal(size=(n, p))
+    y = default_rng(1).normal(design[:, :6] @ [2, -1.5, 1, 1, -0.7, 0.5])
+    with pm.Model() as model:
+        noise = pm.HalfNormal("noise", 2.5)
+        tau = pm.HalfStudentT("tau", 2, 6 / (p - 6) * noise / np.sqrt(n))
+        local, slab = pm.HalfStudentT("local", 2, 1, shape=p), pm.InverseGamma("slab", 2, 8)
+        scales = tau * local * pt.sqrt(slab / (slab + tau**2 * local**2))
+        slopes = pm.Deterministic("slopes", pm.Normal("z", shape=p) * scales)
+        pm.Normal("y", pm.Normal("level", 0, 5) + design @ slopes, noise, observed=y)
+    return model
+
+
+ANALYSES = (
+    *(gp_marginal, survival_gamma, hurdle, ode_pm, statespace, hmm),
+    *(gp_latent, hsgp, local_trend, sv_ar, bym2, lkj),
+    *(gmm, factor, periodic, dp, sparse),
+)

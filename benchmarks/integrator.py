@@ -1,59 +1,78 @@
-"""The compiled integrator against a NumPy loop, and its cost as n grows."""
+"""A step of `manifold.hug` for each kind of constraint, beside NumPy and Mici.
 
-import resource
+The problem is the largest of Andrieu and Sanz-Serna: an ellipsoid in six dimensions.
+"""
+
 import time
 import timeit
+from collections.abc import Callable
+from functools import partial
 
+import mici
 import numpy as np
-import pytensor.tensor as pt
 
+from benchmarks import timing
 from benchmarks.scores import print_table
-from pymc_hug.manifold import Constraint, hug
+from pymc_hug.manifold import Constraint, convergence, hug
 
-WEIGHTS = np.array([1.0, 4, 3, 5, 1, 10])
+WEIGHTS, START = np.array([1.0, 4, 3, 5, 1, 10]), np.eye(6)[0]
+STEP, N_STEPS = 0.01, 1000
 
 
-def numpy_loop(x0: np.ndarray, v: np.ndarray, step_size: float, n_steps: int) -> float:
-    x, furthest = x0, 0.0
-    for _ in range(n_steps):
-        x = x + step_size / 2 * v
+def level(x: np.ndarray) -> float:
+    return (WEIGHTS * x**2).sum()
+
+
+def numpy_loop(v: np.ndarray) -> np.ndarray:
+    x = START
+    for _ in range(N_STEPS):
+        x = x + STEP / 2 * v
         gradient = 2 * WEIGHTS * x
         v = v - 2 * (gradient @ v) / (gradient @ gradient) * gradient
-        x = x + step_size / 2 * v
-        furthest = max(furthest, (x - x0) @ (x - x0))
-    return furthest**0.5
+        x = x + STEP / 2 * v
+    return x
 
 
-def ellipsoid() -> None:
-    """The paper's largest experiment: 10,000 velocities, and 1,000 steps for each."""
-    x0, v0 = np.eye(6)[0], np.random.default_rng(0).normal(size=(10_000, 6))
-    v0 /= np.linalg.norm(v0, axis=1, keepdims=True)
-    marks = [time.perf_counter()]
-    c = Constraint.from_pytensor(lambda x: (WEIGHTS * x**2).sum(), 6)
-    hug(c, x0, v0[0], 0.01, 1)
-    marks.append(time.perf_counter())
-    ours = hug(c, x0, v0, 0.01, 1000, thin=1000).max_distance
-    marks.append(time.perf_counter())
-    plain = [numpy_loop(x0, v, 0.01, 1000) for v in v0]
-    marks.append(time.perf_counter())
-    np.testing.assert_allclose(ours, plain, rtol=1e-6)
-    compiling, fast, slow = np.diff(marks)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    header = ["Compilation, s", "Compiled, s", "NumPy loop, s", "Ratio", "Peak MB"]
-    print_table(header, [[compiling, fast, slow, slow / fast, peak]])
+def rattle(v: np.ndarray) -> None:
+    """Mici's constrained leapfrog, which solves for each step and so stays on the level set."""
+    system = mici.systems.DenseConstrainedEuclideanMetricSystem(
+        neg_log_dens=lambda x: 0.0,
+        grad_neg_log_dens=np.zeros_like,
+        constr=lambda x: np.array([level(x) - 1]),
+        jacob_constr=lambda x: 2 * (WEIGHTS * x)[None],
+    )
+    integrator = mici.integrators.ConstrainedLeapfrogIntegrator(system, STEP)
+    state = mici.states.ChainState(pos=START.copy(), mom=v - v[0] * START, dir=1)
+    for _ in range(N_STEPS):
+        state = integrator.step(state)
 
 
-def growth(n: int) -> list:
-    rng = np.random.default_rng(0)
-    weights, (x0, v0) = rng.normal(size=(5, n)), rng.normal(size=(2, n))
-    c = Constraint.from_pytensor(lambda x: pt.dot(weights, x + 0.1 * x * x * x), n)
-    seconds = min(timeit.repeat(lambda: hug(c, x0, v0, 0.01, 2000, thin=2000), number=1, repeat=7))
-    return [f"{n:,}", 1e6 * seconds / 2000, 1e9 * seconds / 2000 / n]
+def seconds(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=3))
+
+
+def main() -> None:
+    timing.parser(__doc__, seeds=None).parse_args()
+    velocities = np.random.default_rng(0).normal(size=(10_000, 6))
+    velocities /= np.linalg.norm(velocities, axis=1, keepdims=True)
+    v, rows = velocities[0], []
+    constraints = {
+        "f alone": Constraint(level),
+        "f and its Jacobian": Constraint(level, lambda x: 2 * WEIGHTS * x),
+        "from_pytensor": (compiled := Constraint.from_pytensor(level, 6)),
+    }
+    for name, c in constraints.items():
+        run = partial(hug, c, START, v, STEP, N_STEPS, thin=N_STEPS)
+        np.testing.assert_allclose(run().x[-1], numpy_loop(v), atol=1e-6)
+        table = seconds(partial(convergence, c, START, v))
+        rows.append([name, 1e6 * seconds(run) / N_STEPS, table])
+    for name, loop in {"a NumPy loop": numpy_loop, "Mici": rattle}.items():
+        rows.append([name, 1e6 * seconds(partial(loop, v)) / N_STEPS, np.nan])
+    print_table(["Given", "A step, µs", "convergence, s"], rows)
+    start = time.perf_counter()
+    hug(compiled, START, velocities, STEP, N_STEPS, thin=N_STEPS)
+    print(f"The whole experiment, of 10,000 velocities, takes {time.perf_counter() - start:.2f} s.")
 
 
 if __name__ == "__main__":
-    ellipsoid()
-    print_table(
-        ["n, at m = 5", "µs per step", "ns per step and dimension"],
-        map(growth, (1000, 3000, 10_000)),
-    )
+    main()

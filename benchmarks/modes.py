@@ -1,9 +1,5 @@
-"""Separate modes and marginal likelihoods, against exact values and beside other samplers.
+"""Separate modes and marginal likelihoods, against exact values and beside other samplers."""
 
-Needs PyMC 6. An interrupted run resumes from the files in the output folder.
-"""
-
-import argparse
 import sys
 import time
 from pathlib import Path
@@ -21,7 +17,6 @@ from tests.evidences import EVIDENCES, conjugate_regression
 from tests.multimodal import POSTERIORS, Truth
 
 OURS, SMC, NAUTILUS = "sample()", "sample_smc", "nautilus"
-DEMANDING = ("five_clusters", "factors", "sinusoid")
 FOR_NAUTILUS = ("two_wells", "aliases", "two_rates", "eggbox", "signs")  # with independent priors
 
 
@@ -75,9 +70,9 @@ def first_run(name: str, cores: int) -> None:
 
 def measure(row: timing.Row, cores: int) -> timing.Row:
     target, name, seed = row.values()
-    with timing.build(target) if target in DEMANDING else pm.Model():
+    with pm.Model():
         truth = POSTERIORS[target]() if target in POSTERIORS else None
-        exact = logsumexp(truth.log_masses) if truth else EVIDENCES.get(target, lambda: np.nan)()
+        exact = logsumexp(truth.log_masses) if truth else EVIDENCES[target]()
         start = time.perf_counter()
         idata = SAMPLERS[name](truth, seed, cores)
         row = row | {"wait": time.perf_counter() - start, "ess": np.nan}
@@ -112,7 +107,7 @@ def report(rows: list[timing.Row]) -> None:
             *(np.median(column(rows, target, "wait", name)) for name in SAMPLERS),
             *(column(rows, target, "miss", name).max() for name in SAMPLERS),
         ]
-        for target in (*POSTERIORS, *DEMANDING)
+        for target in POSTERIORS
     ]
     headings = ["Posterior", "Largest error, SE", "Least ESS", "Flagged"]
     headings += [f"{what}, {name}" for what in ("Seconds", "Largest miss") for name in SAMPLERS]
@@ -141,19 +136,16 @@ def radiata_pine(path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", nargs="*", default=[*POSTERIORS, *DEMANDING, *EVIDENCES])
-    parser.add_argument("--seeds", type=int, default=10)
+    parser = timing.parser(__doc__, seeds=10)
+    parser.add_argument("--targets", nargs="*", default=[*POSTERIORS, *EVIDENCES])
     parser.add_argument("--peer-seeds", type=int, default=1)
-    parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--limit", type=float, default=45, help="seconds for a run")
+    parser.add_argument("--limit", type=float, default=30, help="seconds for a run")
     parser.add_argument("--radiata", type=Path, help="a CSV file of Williams's data, to fit alone")
-    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     given = parser.parse_args()
     if given.radiata:
         return radiata_pine(given.radiata)
     path = given.output / "modes.jsonl"
-    options = given.cores, given.limit, "benchmarks.modes"
+    options = given.limit, "benchmarks.modes"
     peers = {
         target: [OURS, SMC, *[NAUTILUS] * (target in FOR_NAUTILUS)]
         for target in given.targets

@@ -3,7 +3,6 @@
 The exact law of each scale comes from quadrature. Exits with an error if a share is off.
 """
 
-import argparse
 import logging
 import sys
 from collections import Counter
@@ -12,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import pymc as pm
 
-from benchmarks import everyday, scores
+from benchmarks import everyday, scores, timing
 from pymc_hug import HugHop, diagnose
 from tests.families import FAMILIES, SCALES, law, rising
 from tests.models import NECKS
@@ -79,8 +78,7 @@ def shares(uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser = timing.parser(__doc__, seeds=10)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument(
         "--entries", nargs="+", choices=scores.ENTRIES, default=list(scores.ENTRIES)
@@ -92,7 +90,8 @@ def main() -> None:
         step, free = HugHop(model=model), [variable.name for variable in model.free_RVs]
         for entry in given.entries:
             runs = [
-                scores.ENTRIES[entry](step, 1 + seed, model=model) for seed in range(given.seeds)
+                scores.ENTRIES[entry](step, 1 + seed, model=model, cores=1)
+                for seed in range(given.seeds)
             ]
             cells, reports = [""] * LEVELS.size, list(map(diagnose, runs))
             if cdf:
@@ -116,7 +115,7 @@ def main() -> None:
         "Findings",
     ]
     scores.print_table(["Neck", "Through", *header], rows)
-    sys.exit(0 if worst < 4.5 else "A share is wrong.")
+    sys.exit(0 if worst < scores.LIMIT else "A share is wrong.")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ Half have no data, and half are small enough to enumerate. The entry points take
 Exits with an error if a run is wrong and not flagged.
 """
 
-import argparse
 import itertools
 import logging
 import sys
@@ -14,7 +13,7 @@ from collections.abc import Callable, Iterator
 
 import pytensor
 
-from benchmarks import scores
+from benchmarks import scores, timing
 from pymc_hug import HugHop
 from tests import enumerated, oracle
 
@@ -36,8 +35,8 @@ def _usable(make: Callable[[int], tuple | None], first: int) -> Iterator[tuple[i
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=50_000, help="nothing was tuned on it")
+    parser = timing.parser(__doc__, seeds=None)
+    parser.add_argument("--first-seed", type=int, default=400_000, help="nothing was tuned on it")
     parser.add_argument("--models", type=int, default=300)
     parser.add_argument("--kinds", nargs="*", default=["no data", "enumerated"])
     parser.add_argument("--verbose", action="store_true")

@@ -11,6 +11,7 @@ from benchmarks import scores, targets
 from benchmarks.applied import CURVED
 from pymc_hug import diagnose
 
+LEVELS = np.array([0.025, 0.5, 0.975])
 REFERENCES = {target.__name__: name for target, name in (targets.STANDARD | CURVED).items()}
 
 
@@ -47,6 +48,28 @@ def largest_error(idata: Any, name: str) -> float:
         error = np.hypot(scores.statistic("mcse", draws), known["mcse_mean"])
         errors.append((draws.mean(axis=(0, 1)) - known[statistic]) / error)
     return float(np.abs(errors).max())
+
+
+def _sizes(draws: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """The ESS of being below each cut. One that no draw passes takes the least of the rest."""
+    below = [(draws <= row).astype(float) for row in cuts]
+    sizes = np.array([scores.statistic("ess", each, method="mean") for each in below])
+    passed = np.array([np.ptp(each, axis=(0, 1)) > 0 for each in below])
+    return np.where(passed, sizes, np.where(passed, sizes, draws[..., 0].size).min(axis=0))
+
+
+def quantiles(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of each parameter at the `LEVELS`, and their ESS."""
+    cuts = np.quantile(draws, LEVELS, axis=(0, 1))
+    return cuts, _sizes(draws, cuts)
+
+
+def quantile_error(draws: np.ndarray, cuts: np.ndarray, sizes: np.ndarray) -> float:
+    """The largest in the share of draws below another run's quantiles, in joint standard errors."""
+    shares = np.array([(draws <= row).mean(axis=(0, 1)) for row in cuts])
+    # On this scale a share's variance does not depend on its value, so that tails are not skewed.
+    gaps = 2 * (np.arcsin(np.sqrt(shares)) - np.arcsin(np.sqrt(LEVELS[:, None])))
+    return float(np.abs(gaps / np.sqrt(1 / _sizes(draws, cuts) + 1 / sizes)).max())
 
 
 def check(idata: Any, error: float) -> tuple[float, float, float, list[str]]:

@@ -1,9 +1,8 @@
 """Many fits of one small hierarchy to new data, beside nutpie. Each sampler compiles once.
 
-Needs PyMC 6. The samplers take turns, and the time includes giving them the new data.
+The samplers take turns, and the time includes giving them the new data.
 """
 
-import argparse
 import logging
 import time
 
@@ -11,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_hug
-from benchmarks import samplers, scores
+from benchmarks import CORES, samplers, scores, timing
 
 GROUPS = np.arange(120) % 12
 
@@ -31,13 +30,11 @@ def hierarchy() -> pm.Model:
 def main() -> None:
     import nutpie
 
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fits", type=int, default=200)
-    parser.add_argument("--cores", type=int, default=2)
-    given = parser.parse_args()
+    parser = timing.parser(__doc__, seeds=200)
+    seeds = parser.parse_args().seeds
     logging.disable()
     model = hierarchy()
-    options = {"chains": samplers.CHAINS, "cores": given.cores}
+    options = {"chains": samplers.CHAINS, "cores": CORES}
     start = time.perf_counter()
     step = pymc_hug.HugHop(model=model)
     linked = time.perf_counter()
@@ -52,8 +49,8 @@ def main() -> None:
         fresh = compiled.with_data(seen=simulated(seed))
         return nutpie.sample(fresh, seed=seed, progress_bar=False, **options)
 
-    figures = np.empty((2, given.fits, 2))
-    for seed in range(given.fits):
+    figures = np.empty((2, seeds, 2))
+    for seed in range(seeds):
         for rows, fit in zip(figures, (ours, theirs), strict=True):
             start = time.perf_counter()
             idata = fit(1 + seed)

@@ -1,7 +1,5 @@
 """The figures that every benchmark takes from a run."""
 
-import time
-import tracemalloc
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +9,8 @@ import pymc as pm
 import xarray as xr
 
 import pymc_hug
+
+LIMIT = 4.5  # standard errors, within which a figure is right
 
 
 def sample(step: Any, seed: int, **options: Any) -> Any:
@@ -25,37 +25,6 @@ def sample_in_threads(step: Any, seed: int, **options: Any) -> Any:
 
 
 ENTRIES = {"pm.sample": sample, "pymc_hug.sample": sample_in_threads}
-
-
-def drive(step: Any, point: dict, n: int, keep: Any = lambda point: 0) -> tuple[dict, Any, int]:
-    """Make draws with no trace. Returns the last point, what `keep` took, and the evaluations."""
-    kept, evaluations = [], 0
-    for _ in range(n):
-        point, (stats,) = step.step(point)
-        kept.append(keep(point))
-        evaluations += stats["n_steps"]
-    return point, np.array(kept), evaluations
-
-
-def profile(step: Any, point: dict, tune: int, draws: int) -> list[float]:
-    """One chain's figures, under `PROFILE`. The ESS is of some fifty entries of each variable."""
-
-    def watched(point: dict) -> np.ndarray:
-        return np.concatenate([value.ravel()[:: 1 + value.size // 50] for value in point.values()])
-
-    tracemalloc.start()
-    start = time.perf_counter()
-    point = drive(step, point, tune)[0]
-    tuning, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    step.stop_tuning()
-    start = time.perf_counter()
-    _, kept, evaluations = drive(step, point, draws, watched)
-    each = (time.perf_counter() - start) / evaluations
-    return [1e6 * each, tuning, peak / 1e6, 1000 * worst_ess(kept[None]) / evaluations]
-
-
-PROFILE = ["µs per evaluation", "Seconds to tune", "Peak MB", "ESS per 1,000 evaluations"]
 
 
 def parameters(idata: Any, names: Iterable[str]) -> np.ndarray:

@@ -3,7 +3,6 @@
 The figure is effective draws for each 1,000 calls of the likelihood, warm-up's included.
 """
 
-import argparse
 import logging
 import warnings
 from collections.abc import Callable
@@ -14,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from benchmarks import scores
+from benchmarks import scores, timing
 
 Function = Callable[[np.ndarray], float]
 
@@ -84,9 +83,7 @@ def _yield(case: Callable, ours: bool, seed: int) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    seeds = range(1, 1 + parser.parse_args().seeds)
+    seeds = range(1, 1 + timing.parser(__doc__).parse_args().seeds)
     warnings.simplefilter("ignore")
     logging.disable()
     rows = []

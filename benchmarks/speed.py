@@ -1,34 +1,22 @@
-"""Both entry points beside nutpie: the wait for a new model, and the speed once it is compiled.
+"""Our own targets beside nutpie: the wait, the speed once compiled, and where that comes from."""
 
-Needs PyMC 6. An interrupted run resumes from ``speed.jsonl`` in the output folder.
-"""
+import sys
 
-import argparse
-from pathlib import Path
-
-from benchmarks import samplers, speed_report, timing
-
-_BIG = [*speed_report.GROUPS["large"], *speed_report.GROUPS["traffic"]]  # A peer takes minutes.
+from benchmarks import speed_report, timing
+from benchmarks.speed_report import GROUPS, IDLE, OURS, PARTS, SMALL
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", nargs="*", default=sum(speed_report.GROUPS.values(), []))
-    parser.add_argument("--samplers", nargs="+", choices=samplers.SAMPLERS)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--limit", type=float, default=300, help="seconds for one run")
-    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
+    parser = timing.parser(__doc__)
+    parser.add_argument("--targets", nargs="*", default=sum(GROUPS.values(), []))
+    parser.add_argument("--limit", type=float, default=45, help="seconds for one run")
     given = parser.parse_args()
-    plan = {
-        target: given.samplers
-        or ["pymc_hug.sample", "nutpie"] + ["pm.sample"] * (target not in _BIG)
-        for target in given.targets
-    }
-    timing.collect(
-        path := given.output / "speed.jsonl", plan, given.seeds, given.cores, given.limit
-    )
-    speed_report.report(timing.read(path), given.output / "speed.png")
+    path = given.output / "speed.jsonl"
+    small = [target for target in given.targets if target in SMALL]
+    plan = {t: [OURS, "nutpie"] + ["pm.sample"] * (t in small) for t in given.targets}
+    timing.collect(path, plan, given.seeds, given.limit)
+    timing.collect(path, dict.fromkeys(small, [*PARTS[:-1], IDLE]), 1, given.limit)
+    sys.exit(0 if speed_report.report(timing.read(path)) else "A run is wrong and not flagged.")
 
 
 if __name__ == "__main__":

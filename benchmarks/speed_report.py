@@ -1,23 +1,24 @@
-"""The tables and the plot of the speed benchmarks."""
+"""Medians and ratios of timed runs, and the tables of `benchmarks.speed`."""
 
 from collections.abc import Callable
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.applied import CURVED
 from benchmarks.everyday import LARGE
-from benchmarks.scores import geometric_mean, print_table
+from benchmarks.scores import LIMIT, geometric_mean, print_table
 from benchmarks.targets import STANDARD
 from benchmarks.timing import Row
 
 LEAST_ESS = 100  # A run with less has failed, and its ESS cannot be estimated well.
-OURS = ["pymc_hug.sample", "pm.sample"]
+OURS, IDLE = "pymc_hug.sample", "idle"
+PARTS = ["Hug and Hop", "and bijectors", OURS]  # Each adds one thing to the last.
+_SLOW_PEER = ("diamonds", "motorcycle")  # These two are timed with posteriordb.
+SMALL = [each.__name__ for each in STANDARD | CURVED if each.__name__ not in _SLOW_PEER]
 GROUPS = {
-    "standard and curved": [target.__name__ for target in STANDARD | CURVED],
+    "small and medium": SMALL,
     "large": [target.__name__ for target in LARGE],
-    "traffic": ["traffic"],
+    "a large map": ["traffic"],
 }
 Measure = Callable[[Row], float]
 
@@ -51,7 +52,7 @@ class Results:
         if not runs:
             return ""
         if "ess" not in runs[0]:
-            return f"over {limit:.0f} s" if (limit := runs[0]["seconds"]) > 0 else "fails"
+            return f">{limit:.0f} s" if (limit := runs[0]["seconds"]) > 0 else "fails"
         if failures == len(runs):
             return "fails"
         value = self.median(measure, target, sampler)
@@ -79,6 +80,11 @@ class Results:
         waits = [row.get("wait", row["seconds"]) for row in self.runs(target, sampler)]
         return float(np.median(waits)) if waits else np.nan
 
+    def wait_cell(self, target: str, sampler: str) -> str:
+        stopped = any("ess" not in row for row in self.runs(target, sampler))
+        wait = self.wait(target, sampler)
+        return f"{'>' * stopped}{wait:.3g}" if np.isfinite(wait) else "fails" * stopped
+
     def waits(self, ours: str, targets: list[str]) -> dict[str, float]:
         ratios = {t: self.wait(t, ours) / self.wait(t, "nutpie") for t in targets}
         return {target: ratio for target, ratio in ratios.items() if np.isfinite(ratio)}
@@ -91,48 +97,36 @@ def _summary(ratios: dict[str, float], worst: Callable) -> str:
     return f"{geometric_mean(ratios.values()):.3g} on {len(ratios)}; {ratios[name]:.2g} {name}"
 
 
-def _plot(results: Results, targets: list[str], picture: Path) -> None:
-    figure, axes = plt.subplots(1, 2, figsize=(10, 7), sharey=True, layout="constrained")
-    for ours, label in zip(OURS, ["pymc_hug.sample()", "pm.sample(step=HugHop())"], strict=True):
-        both = results.waits(ours, targets), results.speeds(per_second, ours, targets)
-        for ax, ratios in zip(axes, both, strict=True):
-            ax.semilogx(ratios.values(), [targets.index(t) for t in ratios], "o", label=label)
-    for index, target in enumerate(targets):
-        if failures := results.failures(target, "nutpie"):
-            seeds = len(results.runs(target, "nutpie"))
-            axes[1].text(1.1, index, f"nutpie fails for {failures} of {seeds} seeds", va="center")
-    titles = ("Wait for a new model", "Effective draws per second, once compiled")
-    for ax, title in zip(axes, titles, strict=True):
-        ax.axvline(1, color="0.3")
-        ax.grid(axis="y", color="0.9")
-        ax.xaxis.set_major_formatter("{x:g}×")
-        ax.set(title=title, xlabel="over default nutpie")
-    axes[0].set_yticks(range(len(targets)), targets)
-    axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    figure.savefig(picture, dpi=80)
-
-
-def report(rows: list[Row], picture: Path) -> None:
-    results = Results(rows)
-    targets = [t for group in GROUPS.values() for t in group if t in results.targets]
-    names = list(dict.fromkeys([*OURS, "nutpie", *(row["sampler"] for row in rows)]))
-    waits = ([t, *(results.wait(t, name) for name in names)] for t in targets)
-    print_table(["Wait, s", *names], waits)
-    results.table("ESS per second", per_second, names, targets)
-    results.table("ESS per 1,000 gradients", per_gradient, [*OURS, "nutpie"], targets)
-    results.table("Seconds, once compiled", lambda row: row["seconds"], names, targets)
-    summaries = {
-        "wait": lambda ours, group: _summary(results.waits(ours, group), max),
-        "ESS per second": lambda o, group: _summary(results.speeds(per_second, o, group), min),
-        "ESS per gradient": lambda o, group: _summary(results.speeds(per_gradient, o, group), min),
-    }
-    print_table(
-        ["Over nutpie's", "Targets", *OURS],
-        (
-            [title, name, *(summary(ours, group) for ours in OURS)]
-            for title, summary in summaries.items()
-            for name, group in GROUPS.items()
-        ),
+def report(rows: list[Row]) -> bool:
+    """Print the tables, and say whether every run that has a reference was right or flagged."""
+    results, names = Results(rows), [OURS, "pm.sample", "nutpie"]
+    table = (
+        [
+            t,
+            *(results.wait_cell(t, n) for n in names),
+            *(results.cell(per_second, t, n) for n in names),
+        ]
+        for t in results.targets
     )
-    _plot(results, targets, picture)
+    header = [f"{what}: {name}" for what in ("Wait, s", "ESS per second") for name in names]
+    print_table(["Target", *header], table)
+    table = [
+        [
+            sampler,
+            name,
+            _summary(results.waits(sampler, group), max),
+            *(_summary(results.speeds(m, sampler, group), min) for m in measures),
+        ]
+        for sampler in (*PARTS, "pm.sample", IDLE)
+        for measures in [(per_second, per_gradient) * (sampler != IDLE)]
+        for name, group in GROUPS.items()
+        if results.waits(sampler, group)
+    ]
+    print_table(["Over nutpie's", "Targets", "Wait", "ESS per second", "ESS per evaluation"], table)
+    checks = [(row["target"], *row["checks"]) for row in rows if "checks" in row]
+    flagged = [(target, *findings) for target, *_, findings in checks if findings]
+    largest = max(error for _, error, *_ in checks)
+    print(
+        f"Of {len(checks)} runs, these were flagged: {flagged}. The largest error is {largest:.1f}."
+    )
+    return all(error <= LIMIT or findings for _, error, *_, findings in checks)

@@ -1,6 +1,5 @@
 """ManifoldHug on thin posteriors: accuracy, speed beside its peers, and growth of cost."""
 
-import argparse
 import time
 import warnings
 from pathlib import Path
@@ -75,11 +74,12 @@ def accuracy(seeds: range, output: Path) -> None:
 
 def speed(seeds: range, output: Path) -> None:
     path, names = output / "thin.jsonl", ["ManifoldHug", "pymc_hug.sample", "nutpie"]
-    plan = {target: names[:1] if target.startswith("hidden_path") else names for target in TIMED}
-    timing.collect(path, plan, len(seeds), 2, 120)
+    timing.collect(path, dict.fromkeys(TIMED, names), len(seeds), 30)
     results = Results(timing.read(path))
     results.table("ESS per second", per_second, names, TIMED)
-    results.table("Seconds", lambda row: row["seconds"], names, TIMED)
+    scores.print_table(
+        ["Wait, s", *names], ([t, *(results.wait_cell(t, n) for n in names)] for t in TIMED)
+    )
     least = (
         [t, *(min((r.get("ess", 0.0) for r in results.runs(t, n)), default="") for n in names)]
         for t in TIMED
@@ -119,10 +119,8 @@ def growth(seeds: range, output: Path) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (accuracy, speed, growth, beside_mici)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = timing.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     given = parser.parse_args()
     given.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")

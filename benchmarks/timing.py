@@ -7,10 +7,10 @@ a file as they finish. A run that passes its time limit is recorded as such, and
 later seeds are not tried.
 """
 
+import argparse
 import json
 import logging
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -29,11 +29,11 @@ import numpy as np
 import pymc as pm
 
 from benchmarks import (
+    CORES,
+    OUTPUT,
     applied,
-    by_hand,
     demanding,
     everyday,
-    fields,
     references,
     samplers,
     scores,
@@ -44,7 +44,9 @@ from tests import models
 
 Row, Plan = dict[str, Any], dict[str, list[str]]
 Limits = float | dict[str, float]  # seconds for a run, which may depend on the sampler
+_ANALYSES = {each.__name__: each for each in (*demanding.ANALYSES, demanding.hmm_by_hand)}
 _POSTERIORS = POSTERIORS | NATURAL
+_COMPARED = 10  # entries of each variable of an analysis
 _CANNOT_START = (
     pm.exceptions.SamplingError,
     pm.sampling.parallel.ParallelSamplingError,
@@ -55,32 +57,40 @@ BY_HAND = "by hand"  # nutpie, on the form of the model that an expert would wri
 _BRIEF = 5.0  # seconds. A call that is quicker is timed again, since its first has more to compile.
 
 
+def parser(description: str, seeds: int | None = 3) -> argparse.ArgumentParser:
+    """The options that the benchmarks share."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--output", type=Path, default=OUTPUT)
+    if seeds:
+        options.add_argument("--seeds", type=int, default=seeds)
+    return options
+
+
+def draws_of(path: Path, row: Row) -> Path:
+    """Where a run of an analysis leaves ℓ and some of its parameters."""
+    return path.with_name(f"{row['target']} {row['sampler']} {row['seed']}.npy")
+
+
 def read(path: Path) -> list[Row]:
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
 def build(target: str) -> pm.Model:
     """The model for a name and any arguments, such as ``ridge 1e-3``."""
-    if target in _POSTERIORS:
-        return _POSTERIORS[target]()
+    if known := (_POSTERIORS | _ANALYSES).get(target):
+        return known()
     name, *arguments = target.split()
-    module = next(
-        each
-        for each in (targets, applied, everyday, by_hand, demanding, fields, models)
-        if hasattr(each, name)
-    )
+    module = next(each for each in (targets, applied, everyday, models) if hasattr(each, name))
     return getattr(module, name)(*map(json.loads, arguments))
 
 
-def collect(
-    path: Path, plan: Plan, seeds: int, cores: int, limit: Limits, server: str = __name__
-) -> None:
+def collect(path: Path, plan: Plan, seeds: int, limit: Limits, server: str = __name__) -> None:
     """`plan` has the samplers for each target, in turn. The module `server` calls `serve`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if not any(_missing(path, plan, seeds)):
         return
     with tempfile.TemporaryDirectory() as cache:
-        request = json.dumps([str(path), plan, seeds, cores, limit, cache])
+        request = json.dumps([str(path), plan, seeds, CORES, limit, cache])
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
         subprocess.run([sys.executable, "-m", server, request], env=environment, check=True)
 
@@ -106,24 +116,23 @@ def _first_model() -> pm.Model:
 
 def _measure(row: Row, cores: int, model: pm.Model | None = None, compiling: float = 0.0) -> Row:
     target, name, seed = row.values()
-    model = model or build(re.sub(r"^\w+", r"\g<0>_by_hand", target) if name == BY_HAND else target)
+    model = model or build(f"{target}_by_hand" if name == BY_HAND else target)
     start = time.perf_counter()
     run = samplers.SAMPLERS["nutpie" if name == BY_HAND else name](model, cores)
     compiled = time.perf_counter()
     result = run(seed, checks=True)
     wait, seconds = compiling + time.perf_counter() - start, time.perf_counter() - compiled
-    if seconds < _BRIEF and name not in samplers.WHOLE_CALLS:
+    if seconds < _BRIEF and name != "idle" and target not in _ANALYSES:
         start = time.perf_counter()
         result, seconds = run(seed), time.perf_counter() - start
     row = row | {"wait": wait, "seconds": seconds}
     if name in scores.ENTRIES:
         row["checks"] = references.check(result, _largest_error(target, result))
     names = [model.values_to_rvs[variable].name for variable in model.continuous_value_vars]
-    if any(
-        hasattr(each, target.split()[0]) for each in (demanding, fields)
-    ):  # These have no reference but each other.
-        draws = scores.parameters(result, names)[..., :100]
-        row["means"] = [draws.mean(axis=(0, 1)).tolist(), scores.statistic("mcse", draws).tolist()]
+    if target in _ANALYSES:
+        columns = [scores.parameters(result, [each]) for each in sorted(names)]
+        lp = result.sample_stats["lp" if "checks" in row else "logp"].values
+        row["draws"] = np.dstack([lp, *(c[..., :: 1 + c.shape[-1] // _COMPARED] for c in columns)])
     return row | samplers.score(result, names)
 
 
@@ -159,6 +168,8 @@ def _leave() -> None:
 
 def _record(path: Path, row: Row, limits: Limits, measure: Callable[[Row], Row]) -> None:
     def finish(row: Row) -> None:
+        if "draws" in row:
+            np.save(draws_of(path, row), row.pop("draws"))
         with path.open("a") as out:
             out.write(json.dumps(row) + "\n")
         _leave()

@@ -1,9 +1,8 @@
 """The wait for the first model after installing, in a new process with empty caches.
 
-The clock covers the whole script, with its imports. The models take turns. Needs PyMC 6.
+The clock covers the whole script, with its imports. The models take turns.
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -14,8 +13,7 @@ import time
 import numpy as np
 import pymc as pm
 
-import pymc_hug
-from benchmarks import scores
+from benchmarks import CORES
 
 
 def regression(rng: np.random.Generator) -> None:
@@ -49,11 +47,14 @@ def script(sampler: str, seed: int, cores: int) -> None:
         MODELS[seed % len(MODELS)](np.random.default_rng(seed))
         if sampler == "nutpie":
             idata = pm.sample(nuts_sampler="nutpie", **options)
-        elif sampler == "pm.sample":
-            idata = pm.sample(step=pymc_hug.HugHop(), **options)
         else:
-            idata = pymc_hug.sample(**options)
+            import pymc_hug
+
+            step = pymc_hug.HugHop() if sampler == "pm.sample" else None
+            idata = (pm.sample if step else pymc_hug.sample)(step=step, **options)
     end, names = time.time(), [variable.name for variable in model.free_RVs]
+    from benchmarks import scores
+
     print(json.dumps([end, scores.worst_ess(scores.parameters(idata, names))]))
 
 
@@ -70,11 +71,10 @@ def first_wait(sampler: str, index: int, cores: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--cores", type=int, default=2)
-    given = parser.parse_args()
-    rounds = [[first_wait(s, i, given.cores) for s in SAMPLERS] for i in range(given.rounds)]
+    from benchmarks import scores, timing  # whose imports a timed script must not pay for
+
+    seeds = timing.parser(__doc__).parse_args().seeds
+    rounds = [[first_wait(s, i, CORES) for s in SAMPLERS] for i in range(seeds)]
     seconds, ess = np.transpose(rounds)  # each is (sampler, round)
     figures = {"Seconds": seconds, "Over nutpie's": seconds / seconds[-1], "ESS": ess}
     scores.print_table(

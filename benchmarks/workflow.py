@@ -1,16 +1,11 @@
-"""What follows a fit: log-likelihoods, predictions and cross-validation, beside PyMC's functions.
+"""What follows a fit: log-likelihoods, predictions and cross-validation, beside PyMC's own."""
 
-Needs PyMC 6. An interrupted run resumes from the files in the output folder.
-"""
-
-import argparse
 import logging
 import sys
 import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -111,15 +106,13 @@ def growth() -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = timing.parser(__doc__)
     parser.add_argument("--targets", nargs="*", default=MODELS)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     given = parser.parse_args()
     logging.disable()
     path = given.output / "workflow.jsonl"
     plan = {target: list(LIBRARIES) for target in given.targets}
-    timing.collect(path, plan, given.seeds, 2, 120, "benchmarks.workflow")
+    timing.collect(path, plan, given.seeds, 120, "benchmarks.workflow")
     report(timing.read(path), given.targets)
     growth()
 

@@ -1,9 +1,8 @@
-"""posteriordb: whether each run is right or flagged, and its wait and speed beside three peers.
+"""posteriordb: whether each run is right or flagged, and its wait and speed beside nutpie.
 
-Needs PyMC 6. An interrupted run resumes. Exits with an error if a run is wrong and not flagged.
+Exits with an error if a run is wrong and not flagged.
 """
 
-import argparse
 import sys
 from collections import defaultdict
 from collections.abc import Callable
@@ -14,9 +13,9 @@ import numpy as np
 
 from benchmarks import scores, timing
 from benchmarks.posteriordb import NATURAL, POSTERIORS, data_set, long_runs
-from benchmarks.speed_report import Results, per_second
+from benchmarks.speed_report import OURS, Results, per_second
 
-OURS, PEERS, LIMIT = "pymc_hug.sample", ["nutpie", "low rank", "owalnuts"], 4.5
+PEERS = ["nutpie", "low rank"]
 Ratios = dict[str, float]
 
 
@@ -28,10 +27,12 @@ def accuracy(results: Results) -> bool:
         errors, _, sizes, findings = zip(
             *runs or [(np.nan, np.nan, np.nan, ["too slow"])], strict=True
         )
-        sound &= all(error <= LIMIT or found for error, found in zip(errors, findings, strict=True))
+        sound &= all(
+            error <= scores.LIMIT or found for error, found in zip(errors, findings, strict=True)
+        )
         flagged = ", ".join(sorted({finding for found in findings for finding in found}))
         flagged += f" ({sum(map(bool, findings))})" * bool(flagged)
-        waits = [results.wait(name, sampler) for sampler in (OURS, PEERS[0])]
+        waits = [results.wait_cell(name, sampler) for sampler in (OURS, PEERS[0])]
         speeds = [results.cell(per_second, name, sampler) for sampler in (OURS, *PEERS)]
         rows.append([name, max(errors), min(sizes), flagged, *waits, *speeds])
     header = ["Error", "ESS", "Findings", "Wait, s", "nutpie's", "ESS per second", *PEERS]
@@ -57,7 +58,7 @@ def plot(waits: Ratios, speeds: dict[str, Ratios], picture: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(11, 9), sharey=True, layout="constrained")
     names = sorted(waits, key=str.lower)
     axes[0].semilogx([waits[name] for name in names], range(len(names)), "o")
-    for (peer, ratios), marker in zip(speeds.items(), "o^x", strict=True):
+    for (peer, ratios), marker in zip(speeds.items(), "o^", strict=True):
         axes[1].semilogx(ratios.values(), list(map(names.index, ratios)), marker, label=peer)
     titles = ("Our wait over nutpie's: left is better", "Our ESS per second over a peer's")
     for ax, title in zip(axes, titles, strict=True):
@@ -72,14 +73,9 @@ def plot(waits: Ratios, speeds: dict[str, Ratios], picture: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = timing.parser(__doc__)
     parser.add_argument("--posteriors", nargs="*", default=[*POSTERIORS, *NATURAL])
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--peer-seeds", type=int, default=3)
-    parser.add_argument(
-        "--limits", type=float, nargs=3, default=[300] * 3, help=f"seconds for a run of {PEERS}"
-    )
-    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument("--limit", type=float, default=30, help="seconds for a run of a peer")
     given = parser.parse_args()
     for name in {name.partition("+")[0] for name in given.posteriors}:
         if long_runs.is_needed(name):
@@ -88,9 +84,8 @@ def main() -> None:
         given.output / "posteriordb.jsonl",
         [n for n in given.posteriors if n in POSTERIORS],
     )
-    limits = {OURS: 600, **dict(zip(PEERS, given.limits, strict=True))}
-    timing.collect(path, dict.fromkeys(summed, [OURS, *PEERS]), given.peer_seeds, 2, limits)
-    timing.collect(path, dict.fromkeys(given.posteriors, [OURS]), given.seeds, 2, limits)
+    plan = {name: [OURS, *PEERS * (name in summed)] for name in given.posteriors}
+    timing.collect(path, plan, given.seeds, {OURS: 600} | dict.fromkeys(PEERS, given.limit))
 
     results = Results(sorted(timing.read(path), key=lambda row: row["target"].lower()))
     sound, waits = accuracy(results), results.waits(OURS, summed)
