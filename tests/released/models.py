@@ -23,3 +23,9 @@ def regimes():
         pm.Potential("chain", pm.math.eq(z[1:], z[:-1]).sum())
         pm.Normal("x", z[0])
     return model
+
+
+def wells():
+    with pm.Model() as model:
+        pm.NormalMixture("x", [0.75, 0.25], [-10, 10], 1)
+    return model

@@ -16,13 +16,17 @@ import pytest
 
 import pymc_hug
 import pymc_hug.plots
-from tests.helpers import assert_moments, sample
+from tests.helpers import LIMIT, assert_moments, sample
 from tests.released import models
 
 HERE = Path(__file__).parent
 STORED = json.loads((HERE / "stored.json").read_text())
 STORED_2 = json.loads((HERE / "stored-0.2.json").read_text())
-SIGNATURES = json.loads((HERE / "signatures.json").read_text())
+SIGNATURES = {
+    f"{name} {file.stem}": words
+    for file in sorted(HERE.glob("signatures*.json"))
+    for name, words in json.loads(file.read_text()).items()
+}
 # This default was a length, which was wrong for a level set of any other size.
 CORRECTED = {("manifold.minimize", "step_size=0.01"): "step_size=None"}
 
@@ -34,13 +38,14 @@ def describe(parameter):
     )
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_every_call_that_worked_still_does(name):
+@pytest.mark.parametrize("key", SIGNATURES)
+def test_every_call_that_worked_still_does(key):
+    name = key.split()[0]
     found = reduce(getattr, name.split("."), pymc_hug)
     function = found.__init__ if found in (pymc_hug.HugHop, pymc_hug.ManifoldHug) else found
     parameters = inspect.signature(function).parameters.values()
     now = [describe(p) for p in parameters if p.name != "self" and p.kind != p.VAR_KEYWORD]
-    then = [CORRECTED.get((name, word), word) for word in SIGNATURES[name].split()]
+    then = [CORRECTED.get((name, word), word) for word in SIGNATURES[key].split()]
     positional = [word for word in then if word[0] != "*"]
     assert now[: len(positional)] == positional
     assert set(then) <= set(now)
@@ -128,3 +133,11 @@ def test_the_settings_of_hughop_can_be_given_to_manifold_hug():
         settings = step.tuned(pymc_hug.sample(10, step=step, chains=1, random_seed=1))
         request = pymc_hug.ManifoldHug(**settings | {"reparameterize": "none"}).sampler.request
     assert request.step_size == settings["step_size"]
+
+
+def test_a_stored_atlas_goes_on_jumping():
+    stored = az.from_netcdf(HERE / "atlas-format-4.nc")
+    idata = pymc_hug.extend(stored, 2000, model=models.wells())
+    assert_moments(idata.posterior["x"].values[..., None], -5, 76**0.5)
+    found = pymc_hug.log_marginal_likelihood(idata, model=models.wells(), random_seed=1)
+    assert abs(found.estimate) <= LIMIT * found.standard_error
