@@ -2,23 +2,26 @@ site_name: pymc-hug
 theme: readthedocs
 nav:
   - Getting started: index.md
-  - Coming from NUTS: nuts.md
-  - Choosing a sampler: choosing.md
-  - Two ways to sample: sample.md
-  - Predicting and comparing: comparing.md
-  - Longer runs: runs.md
-  - Discrete variables: discrete.md
-  - Separate modes: modes.md
-  - Hierarchies and funnels: reparameterisation.md
-  - HugHop and its settings: sampler.md
-  - Thin posteriors: thin.md
-  - Diagnostics: diagnostics.md
-  - Manifolds: manifolds.md
-  - Mathematics: mathematics.md
-  - Benchmarks: benchmarks.md
-  - API: api.md
-  - Architecture: architecture.md
-  - Contributing: contributing.md
+  - An analysis:
+      - Fitting a model: sample.md
+      - Checking a fit: diagnostics.md
+      - Predicting and comparing: comparing.md
+      - Coming from NUTS: nuts.md
+  - Kinds of model:
+      - Hierarchies, time series and maps: reparameterisation.md
+      - Discrete variables: discrete.md
+      - Separate modes: modes.md
+      - Simulators and solvers: simulators.md
+      - Thin posteriors: thin.md
+  - How it works:
+      - The moves and warm-up: sampler.md
+      - The back end: backend.md
+      - The integrator and its ODE: manifolds.md
+      - Benchmarks: benchmarks.md
+  - Reference:
+      - API: api.md
+      - Architecture: architecture.md
+      - Contributing: contributing.md
 validation:
   anchors: warn
 plugins:
