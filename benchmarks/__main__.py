@@ -20,9 +20,9 @@ from benchmarks import CORES, OUTPUT
 
 # These have the machine to themselves.
 ALONE = ["posteriordb", "speed", "waits", "refits", "thin", "integrator", "analyses", "modes"]
-ALONE += ["workflow", "calibration"]
+ALONE += ["workflow", "calibration", "oracle"]
 # These time nothing, and use one core each.
-TOGETHER = ["oracle", "necks", "simulators", "stopping"]
+TOGETHER = ["necks", "simulators", "stopping"]
 
 
 def build() -> dict[str, str]:
