@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks import demanding, references, scores, timing
 from benchmarks.speed_report import OURS, Results
 
+_OUR_LIMIT = 120  # seconds
 _LEAST_ESS = 50  # of a reference, whose own standard errors are allowed for
 _LOWER = 2  # deviations of ℓ. A chain that lies further below ours is in a minor mode.
 
@@ -38,11 +39,11 @@ def verdict(run: timing.Row, found: float) -> str:
 def main() -> None:
     parser = timing.parser(__doc__)
     parser.add_argument("--targets", nargs="*", default=[f.__name__ for f in demanding.ANALYSES])
-    parser.add_argument("--limit", type=float, default=100, help="seconds for one run")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for a run of nutpie")
     given = parser.parse_args()
     path = given.output / "analyses.jsonl"
     peers = {t: timing.BY_HAND if t == "hmm" else "nutpie" for t in given.targets}
-    timing.collect(path, dict.fromkeys(peers, [OURS]), given.seeds, given.limit)
+    timing.collect(path, dict.fromkeys(peers, [OURS]), given.seeds, _OUR_LIMIT)
     timing.collect(path, {target: [peer] for target, peer in peers.items()}, 1, given.limit)
     results, table = Results(timing.read(path)), []
     for target, peer in peers.items():

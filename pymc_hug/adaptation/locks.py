@@ -34,6 +34,7 @@ _COMBINATIONS = 12
 _SINGLES = 2  # entries that are tried alone, where moving all of a variable's at once shows nothing
 _PLACING = (8, 200)  # evaluations for making a start possible: the fewest and the most
 _RELEASES = 4  # pilots' lengths in which to come back, before a variable counts as locked
+_ROUNDS = 4  # of a pilot, which show how high ℓ is there
 _SAME_CLUSTERS = 0.9  # the share of entries that a permutation of the labels must explain
 
 
@@ -189,7 +190,7 @@ class Search:
         assert self.visits
         assert target.sweeper
         while self._away.size and pilot.step(target, rng, limit):
-            are_back = self.visits.include(self._away, features(pilot.position)[self._away])
+            are_back = self.visits.include(self._away, _features(pilot)[self._away])
             self._away = self._away[~are_back]
         if self._away.size and not (pilot.done and self._control.advance(target, rng, limit)):
             return False
@@ -201,7 +202,7 @@ class Search:
     def _judge(self, pilot: Pilot, control: Pilot, sweeper: Sweeps) -> None:
         assert self._start
         piece = sweeper.plans[self._start.variable].piece
-        end = Start(self._start.variable, self._away, features(pilot.position)[self._away])
+        end = Start(self._start.variable, self._away, _features(pilot)[self._away])
         if pilot.is_negligible(control):
             if self._start.entries.size > 1:  # Yet a single one of these changes may not be.
                 end = _some(end, (piece.start <= end.entries) & (end.entries < piece.stop))
@@ -267,6 +268,16 @@ def _starts(sweeper: Sweeps, visits: Visits) -> list[Start]:
         at_random = Start(-1, np.arange(0), np.empty(0))
         turns += [(turn, -1, at_random) for turn in range(_COMBINATIONS)]
     return [start for *_, start in sorted(turns, key=lambda each: each[:2])]
+
+
+def _features(pilot: Pilot) -> Array:
+    """Those of its position, but with its highest recent ℓ, which is infinite at first.
+
+    ℓ has a long lower tail, so in a spike it often dips to the level of the slab for a round.
+    """
+    found = features(pilot.position)
+    found[-1] = pilot.draws()[1].max() if len(pilot.recent) >= _ROUNDS else np.inf
+    return found
 
 
 def _some(start: Start, which: np.ndarray | list) -> Start:

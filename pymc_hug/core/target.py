@@ -76,6 +76,8 @@ class Sweeps(Protocol):
 
     def sweep(self, handle: Indices, position: Position) -> bool: ...
 
+    def leave_out_joint_changes(self) -> None: ...
+
     def holding(self, position: Position, entries: Indices) -> AbstractContextManager[None]:
         """Meanwhile, sweeps leave these entries at the values that they have."""
 

@@ -17,8 +17,8 @@ import numpy as np
 from pymc_hug.core.arrays import Array, Indices
 from pymc_hug.kernels import charts
 from pymc_hug.kernels.charts import find_laws, log_share, mapped, number, row_of
+from pymc_hug.kernels.descriptor import show
 from pymc_hug.kernels.randomness import Stream, uniform
-from pymc_hug.kernels.sweep import show
 from pymc_hug.kernels.vectors import copy
 from pymc_hug.runtime.jit import bare_kernel, part
 from pymc_hug.runtime.pointer import FAILURES, Handle, at, counters_of, visit_value

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_hug.core.arrays import Array, Indices
-from pymc_hug.kernels.sweep import show
+from pymc_hug.kernels.descriptor import show
 from pymc_hug.runtime.jit import bare_kernel
 from pymc_hug.runtime.pointer import Handle, is_finite, visit, visit_value
 

@@ -13,6 +13,51 @@ import math
 import numpy as np
 
 from pymc_hug.core.arrays import EXACT_INTEGERS, Array, Indices
+from pymc_hug.kernels.descriptor import (
+    BOUNDS,
+    CHAIN,
+    COUNT,
+    CURRENT,
+    EARLY,
+    ENTRIES,
+    FILTERED,
+    FORWARD,
+    HANDLE,
+    HEADER,
+    INPUT,
+    IS_GIBBS,
+    LATE,
+    LENGTH,
+    LOWER,
+    MEMBERS,
+    MODE,
+    MODEL,
+    N_COLOURS,
+    N_LISTED,
+    N_ROWS,
+    N_TERMS,
+    ORDER,
+    POWER,
+    REPAIRING,
+    ROOM,
+    ROW,
+    RUN,
+    RUNS,
+    STARTS,
+    STATE,
+    TERM_STEPS,
+    TERMS,
+    TRIED,
+    TUNING,
+    WEIGHTS,
+    WIDTH,
+    accepts,
+    is_allowed,
+    state,
+    step,
+    uniform,
+)
+from pymc_hug.kernels.joint import change_together
 from pymc_hug.runtime.jit import part, pointer_function
 from pymc_hug.runtime.pointer import (
     FAILURES,
@@ -22,24 +67,7 @@ from pymc_hug.runtime.pointer import (
     at,
     counters_of,
     jump,
-    uniform_from,
 )
-
-SAMPLING, TUNING, REPAIRING = range(3)
-# A descriptor has these entries, and then a row for each variable. All but numbers are addresses.
-# REACH is how many times longer than usual a step may be, while a start is being repaired.
-# The density is raised to the POWER, which is one except on a rung of a ladder.
-FUNCTION, MODEL, MODE, REACH, N_ROWS, SIZE, STATE, NEXT_DOUBLE, GENERATOR, POWER, HEADER = range(11)
-HANDLE, EARLY, LATE, INPUT, FIRST, COUNT, N_TERMS, LOWER, UPPER, WIDTH, IS_GIBBS, RUN = range(12)
-ENTRIES, RUNS, CURRENT, TRIED, ROOM, CHAIN, ROW = range(12, 19)
-N_BUFFERS = 5  # vectors to work in, each with a number for every entry
-# A colouring of entries, or of runs along the last axis, has the number of colours, where each
-# begins among the members, the members, and where each member's terms begin in a list of them.
-# After those come members that are in every term, each a colour of its own and with no list.
-N_COLOURS, BOUNDS, MEMBERS, STARTS, TERMS, N_LISTED = range(6)
-# A Markov chain has the forward algorithm and its three arguments, the entries in their order, and
-# the step that each term belongs to.
-FORWARD, WEIGHTS, FILTERED, LENGTH, ORDER, TERM_STEPS = range(6)
 
 STEPS = 3  # of Metropolis in a sweep, which take an entry about halfway to independence
 _ACCEPTANCE = 0.4
@@ -48,22 +76,7 @@ _SCALES = (0.1, 1e12)
 # The shares of steps that are uniform over a bounded support, and that are far longer than usual.
 _UNIFORM = 0.15
 _FAR = 0.1
-_FARTHEST = 1e2
 _PENALTY = 1e12  # for each term that is not finite, while a start is being repaired
-
-
-@part
-def _uniform(given: Indices) -> float:
-    return uniform_from(given[NEXT_DOUBLE], given[GENERATOR])
-
-
-@part
-def show(inputs: Indices, z: Array) -> None:
-    """Write each discrete entry to the address from which the model reads it, if it has one."""
-    for i in range(z.size):
-        if inputs[i]:
-            read = at(inputs[i], np.float64)
-            read[0] = z[i]
 
 
 @part
@@ -117,19 +130,8 @@ def _keep(row: Indices, colouring: Indices, member: int) -> None:
 
 
 @part
-def _state(given: Indices, row: Indices, kind: int) -> Array:
-    """The variable's values, or the scales of their steps."""
-    return at(given[STATE] + 8 * (kind * given[SIZE] + row[FIRST]), np.float64)
-
-
-@part
 def _buffer(row: Indices, index: int) -> Array:
     return at(row[ROOM] + 8 * index * row[COUNT], np.float64)
-
-
-@part
-def _is_allowed(row: Indices, entry: int, value: float) -> bool:
-    return at(row[LOWER], np.float64)[entry] <= value <= at(row[UPPER], np.float64)[entry]
 
 
 @part
@@ -139,7 +141,7 @@ def _gibbs(given: Indices, row: Indices, first: int, last: int) -> bool:
     Each value in turn replaces the chosen one with its share of the weight so far.
     """
     colouring = at(row[ENTRIES], np.int64)
-    z = _state(given, row, 0)
+    z = state(given, row, 0)
     failed = False
     members, lower = at(colouring[MEMBERS], np.int64), at(row[LOWER], np.float64)
     old = _buffer(row, 0)
@@ -157,7 +159,7 @@ def _gibbs(given: Indices, row: Indices, first: int, last: int) -> bool:
             i = members[m]
             wraps = not lower[i] <= tried[m] < lower[i] + row[WIDTH] - 1
             tried[m] = lower[i] if wraps else tried[m] + 1
-            z[i] = tried[m] if _is_allowed(row, i, tried[m]) else old[m]
+            z[i] = tried[m] if is_allowed(row, i, tried[m]) else old[m]
         _evaluate(given, row, TRIED)
         for m in range(first, last):
             if z[members[m]] == old[m]:
@@ -173,7 +175,7 @@ def _gibbs(given: Indices, row: Indices, first: int, last: int) -> bool:
             else:
                 own = math.exp(there - peak[m])
             weight[m] += own
-            if _uniform(given) * weight[m] < own:
+            if uniform(given) * weight[m] < own:
                 chosen[m] = z[members[m]]
                 _keep(row, colouring, m)
     for m in range(first, last):
@@ -182,37 +184,23 @@ def _gibbs(given: Indices, row: Indices, first: int, last: int) -> bool:
 
 
 @part
-def _step(given: Indices, scale: float, far: bool) -> float:
-    """A whole number other than zero, as likely as its negative."""
-    if far or given[MODE] == REPAIRING:
-        scale *= (given[REACH] if given[MODE] == REPAIRING else _FARTHEST) ** _uniform(given)
-    u = 2.0 * _uniform(given) - 1.0
-    return math.copysign(1.0 + np.floor(-scale * math.log(1.0 - abs(u) + 1e-16)), u)
-
-
-@part
-def _accepts(given: Indices, change: float) -> bool:
-    return change >= 0.0 or _uniform(given) < math.exp(change)
-
-
-@part
 def _metropolis(given: Indices, row: Indices, first: int, last: int) -> bool:
     colouring = at(row[ENTRIES], np.int64)
     failed = False
     members, lower = at(colouring[MEMBERS], np.int64), at(row[LOWER], np.float64)
-    z, scales = _state(given, row, 0), _state(given, row, 1)
+    z, scales = state(given, row, 0), state(given, row, 1)
     old = _buffer(row, 0)
-    kind = _uniform(given)
+    kind = uniform(given)
     anywhere = row[WIDTH] > 0 and kind < _UNIFORM
     far = kind > 1.0 - _FAR
     for m in range(first, last):
         i = members[m]
         old[m] = z[i]
         if anywhere:
-            z[i] = lower[i] + np.floor(row[WIDTH] * _uniform(given))
+            z[i] = lower[i] + np.floor(row[WIDTH] * uniform(given))
         else:
-            z[i] += _step(given, scales[i], far)
-        if not _is_allowed(row, i, z[i]):
+            z[i] += step(given, scales[i], far)
+        if not is_allowed(row, i, z[i]):
             z[i] = old[m]
         elif abs(z[i]) >= EXACT_INTEGERS:
             z[i] = old[m]
@@ -223,7 +211,7 @@ def _metropolis(given: Indices, row: Indices, first: int, last: int) -> bool:
         there = _local(given, row, colouring, m, TRIED)
         failed |= there != there
         change = there - _local(given, row, colouring, m, CURRENT)
-        accepted = z[i] != old[m] and _accepts(given, change)
+        accepted = z[i] != old[m] and accepts(given, change)
         if accepted:
             _keep(row, colouring, m)
         else:
@@ -246,18 +234,18 @@ def _exchange(given: Indices, row: Indices, first: int, last: int) -> bool:
     members = at(colouring[MEMBERS], np.int64)
     old_a = _buffer(row, 0)
     old_b = _buffer(row, 1)
-    z = _state(given, row, 0)
-    a = int(n * _uniform(given))
-    b = (a + 1 + int((n - 1) * _uniform(given))) % n
-    swap = _uniform(given) < 0.5 or row[WIDTH] == 2
+    z = state(given, row, 0)
+    a = int(n * uniform(given))
+    b = (a + 1 + int((n - 1) * uniform(given))) % n
+    swap = uniform(given) < 0.5 or row[WIDTH] == 2
     changed = False
     for m in range(first, last):
         i, j = n * members[m] + a, n * members[m] + b
         old_a[m], old_b[m] = z[i], z[j]
         # The sum of the two does not change, so a step that depends on it is symmetric.
         spread = 0.5 * math.sqrt(abs(z[i] + z[j]))
-        shift = z[j] - z[i] if swap else _step(given, spread, False)
-        if _is_allowed(row, i, z[i] + shift) and _is_allowed(row, j, z[j] - shift):
+        shift = z[j] - z[i] if swap else step(given, spread, False)
+        if is_allowed(row, i, z[i] + shift) and is_allowed(row, j, z[j] - shift):
             z[i], z[j] = z[i] + shift, z[j] - shift
             changed = changed or shift != 0.0
     if changed:
@@ -266,7 +254,7 @@ def _exchange(given: Indices, row: Indices, first: int, last: int) -> bool:
         i, j = n * members[m] + a, n * members[m] + b
         there = _local(given, row, colouring, m, TRIED)
         failed |= there != there
-        if _accepts(given, there - _local(given, row, colouring, m, CURRENT)):
+        if accepts(given, there - _local(given, row, colouring, m, CURRENT)):
             _keep(row, colouring, m)
         else:
             z[i], z[j] = old_a[m], old_b[m]
@@ -281,11 +269,11 @@ def _weigh(given: Indices, row: Indices, even: int, odd: int) -> None:
     order, steps = at(chain[ORDER], np.int64), at(chain[TERM_STEPS], np.int64)
     weights = at(chain[WEIGHTS], np.float64)
     lower = at(row[LOWER], np.float64)
-    z = _state(given, row, 0)
+    z = state(given, row, 0)
     for t in range(row[COUNT]):
         i = order[t]
         before, now = (even, odd) if t & 1 else (odd, even)
-        allowed = _is_allowed(row, i, lower[i] + now)
+        allowed = is_allowed(row, i, lower[i] + now)
         z[i] = lower[i] + now if allowed else lower[i]
         weights[(t * k + before) * k + now] = 0.0 if allowed else -np.inf
     _evaluate(given, row, TRIED)
@@ -306,7 +294,7 @@ def _draw_chain(given: Indices, row: Indices) -> bool:
     """
     chain = at(row[CHAIN], np.int64)
     k = row[WIDTH]
-    z = _state(given, row, 0)
+    z = state(given, row, 0)
     old = _buffer(row, 0)
     for i in range(row[COUNT]):
         old[i] = z[i]
@@ -321,7 +309,7 @@ def _draw_chain(given: Indices, row: Indices) -> bool:
     order, lower = at(chain[ORDER], np.int64), at(row[LOWER], np.float64)
     now = 0
     for t in range(row[COUNT], 0, -1):
-        left = _uniform(given)
+        left = uniform(given)
         before = 0
         for j in range(k):
             chance = filtered[1 + (t * k + j) * k + now]
@@ -359,6 +347,8 @@ def _update(given: Indices, row: Indices) -> bool:
 def sweep(x: Array, out: Array, handle: Handle) -> int:
     given = at(handle[SWEEP], np.int64)
     failed = False
+    # This is on the sum over the variables that are summed out, so they are drawn after it.
+    change_together(given, x, out, handle)
     for index in range(given[N_ROWS]):
         row = at(handle[SWEEP] + 8 * (HEADER + index * ROW), np.int64)
         # What depends on x alone is evaluated once.
@@ -366,7 +356,7 @@ def sweep(x: Array, out: Array, handle: Handle) -> int:
             continue
         if not (row[CHAIN] and _draw_chain(given, row)):
             failed |= _update(given, row)
-        z = _state(given, row, 0)
+        z = state(given, row, 0)
         read = at(row[INPUT], np.float64)
         for i in range(row[COUNT] if row[INPUT] else 0):
             read[i] = z[i]

@@ -11,7 +11,7 @@ from pymc_hug.compiler.llvm import markov
 from pymc_hug.compiler.llvm.program import Instance
 from pymc_hug.core.arrays import Array, Indices, Mask
 from pymc_hug.core.state import VALUES, Position
-from pymc_hug.kernels import sweep
+from pymc_hug.kernels import descriptor, joint, sweep
 from pymc_hug.kernels.randomness import stream
 from pymc_hug.runtime import pointer
 from pymc_hug.runtime.pointer import Handle
@@ -85,11 +85,17 @@ class Plan(NamedTuple):
     runs: Colouring
     is_shared: Mask  # for each term, whether it has several discrete entries
     chain: Chain | None = None
+    may_join: bool = True
 
     @property
     def piece(self) -> slice:
         """The variable's place among the entries of all variables."""
         return slice(self.first, self.first + self.lower.size)
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether some term has one of its entries and another, so that they change together."""
+        return self.may_join and bool(self.is_shared.any())
 
     def by_entry(self, terms: Array) -> Array:
         """For each entry, the sum of those of the `terms` that it is in."""
@@ -142,12 +148,17 @@ class Sweeper:
         self.power = np.ones(1)
         self._kept: list[np.ndarray] = []
         rows = list(map(self._row, plans, instances, inputs))
-        header = np.zeros(sweep.HEADER, np.int64)
-        header[sweep.FUNCTION] = sweep.sweep().address or 0
-        header[sweep.N_ROWS] = len(rows)
-        header[sweep.SIZE] = sum(plan.lower.size for plan in plans)
-        header[sweep.POWER] = self.power.ctypes.data
-        self._descriptor = np.concatenate([header, *rows])
+        header = np.zeros(descriptor.HEADER, np.int64)
+        header[descriptor.FUNCTION] = sweep.sweep().address or 0
+        header[descriptor.N_ROWS] = len(rows)
+        header[descriptor.SIZE] = sum(plan.lower.size for plan in plans)
+        header[descriptor.POWER] = self.power.ctypes.data
+        self._descriptor = given = np.concatenate([header, *rows])
+        tied = [i for i, plan in enumerate(plans) if inputs[i] is not None and plan.is_tied]
+        places = descriptor.HEADER + descriptor.ROW * np.array(tied, np.int64)
+        given[descriptor.N_TIED] = len(tied)
+        given[descriptor.TIED] = self._address(given.ctypes.data + 8 * places)
+        given[descriptor.UNDO] = self._address(np.zeros(3 * joint.MOST_CHANGES, np.int64))
 
     def _address(self, array: np.ndarray) -> int:
         self._kept.append(array)
@@ -164,7 +175,7 @@ class Sweeper:
         functions = (address(instance.handle), program.address, program.row_address)
         sizes = (plan.first, plan.lower.size, n_terms)
         buffers = (
-            address(np.zeros(n)) for n in (n_terms, n_terms, sweep.N_BUFFERS * plan.lower.size)
+            address(np.zeros(n)) for n in (n_terms, n_terms, descriptor.N_BUFFERS * plan.lower.size)
         )
         bounds = map(address, self.bounds[:, plan.piece])
         return np.array(
@@ -188,6 +199,11 @@ class Sweeper:
         arrays = map(self._address, (*arguments, plan.chain.order, plan.chain.steps))
         return self._address(np.array([call.steps[0].address, *arrays]))
 
+    def leave_out_joint_changes(self) -> None:
+        """From now on, in twins too."""
+        self.plans = [plan._replace(may_join=False) for plan in self.plans]
+        self._descriptor[descriptor.N_TIED] = 0
+
     def attach(self, handle: Handle) -> None:
         handle[pointer.SWEEP] = self._descriptor.ctypes.data
 
@@ -201,18 +217,18 @@ class Sweeper:
         """Give the sweep a chain's state, before any kernel that sweeps. Both must stay alive."""
         self.load(position)
         given = self._descriptor
-        given[sweep.MODE] = sweep.TUNING if tune else sweep.SAMPLING
-        given[sweep.STATE] = position.discrete.ctypes.data
-        given[sweep.GENERATOR], given[sweep.NEXT_DOUBLE], _ = stream(rng)
+        given[descriptor.MODE] = descriptor.TUNING if tune else descriptor.SAMPLING
+        given[descriptor.STATE] = position.discrete.ctypes.data
+        given[descriptor.GENERATOR], given[descriptor.NEXT_DOUBLE], _ = stream(rng)
 
     def sweep(self, handle: Handle, position: Position) -> bool:
         """Say whether the values at the position are then finite."""
-        self._descriptor[sweep.MODEL] = handle[pointer.ADDRESS]
-        handle[pointer.ADDRESS] = self._descriptor[sweep.FUNCTION]
+        self._descriptor[descriptor.MODEL] = handle[pointer.ADDRESS]
+        handle[pointer.ADDRESS] = self._descriptor[descriptor.FUNCTION]
         try:
             return pointer.evaluate(handle, position.x, position.values)
         finally:
-            handle[pointer.ADDRESS] = self._descriptor[sweep.MODEL]
+            handle[pointer.ADDRESS] = self._descriptor[descriptor.MODEL]
 
     @contextmanager
     def holding(self, position: Position, entries: Indices) -> Iterator[None]:
@@ -243,19 +259,19 @@ class Sweeper:
         self.prepare(position, rng, False)
         if not self._impossible(x, z):
             return []
-        self._descriptor[sweep.MODE] = sweep.REPAIRING
+        self._descriptor[descriptor.MODE] = descriptor.REPAIRING
         highest = -np.inf
         idle = 0
         for count in range(sweeps):
             if highest == -np.inf:
-                self._descriptor[sweep.REACH] = min(2 ** (count // _DOUBLING), _LONGEST_REPAIR)
+                self._descriptor[descriptor.REACH] = min(2 ** (count // _DOUBLING), _LONGEST_REPAIR)
             self.sweep(handle, position)
             if np.isfinite(total := sum(terms.sum() for terms in self.terms(x, z))):
                 idle = 0 if total > highest else idle + 1
                 highest = max(highest, total)
                 if idle == _PATIENCE or not settle:
                     break
-        self._descriptor[sweep.MODE] = sweep.SAMPLING
+        self._descriptor[descriptor.MODE] = descriptor.SAMPLING
         return self._impossible(x, z)
 
     def terms(self, x: Array, z: Array) -> list[Array]:

@@ -12,9 +12,9 @@ import numpy as np
 
 from pymc_hug.core.arrays import Array, Indices
 from pymc_hug.kernels.cycles import make_draws
+from pymc_hug.kernels.descriptor import show
 from pymc_hug.kernels.moves import Info
 from pymc_hug.kernels.randomness import fill_normal, uniform
-from pymc_hug.kernels.sweep import show
 from pymc_hug.kernels.vectors import copy
 from pymc_hug.runtime.jit import bare_kernel, part, pointer_function
 from pymc_hug.runtime.pointer import (

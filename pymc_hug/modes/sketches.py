@@ -40,7 +40,11 @@ class Cover(NamedTuple):
         """From some typical rows, with ℓ at each."""
         law = Mixture([chart], target)
         ratios = lp - law.laws(rows)[0]
-        ratios = ratios[np.isfinite(ratios)]
+        # Beyond its histograms the law has only a floor. One such row would raise the ceiling so
+        # far that other modes came under it.
+        z = split(target, rows)[1][:, swept_places(target)]
+        is_inside = ((chart.edges[:, 0] <= z) & (z < chart.edges[:, -1])).all(axis=1)
+        ratios = ratios[np.isfinite(ratios) & is_inside]
         if not ratios.size:
             return Cover(chart, law, np.inf, -np.inf)
         slack = _SLACK[0] + _SLACK[1] * ratios.std()

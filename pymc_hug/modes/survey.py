@@ -53,6 +53,8 @@ def survey(run: Run, constrained: Constrained, deadline: float) -> bool:
     )
     thoroughness = _THOROUGHNESS[run.tune.modes]
     target = contexts[0].target.twin()
+    if target.sweeper:  # They would carry a mode's own chains out of it now and then.
+        target.sweeper.leave_out_joint_changes()
     effort = Effort(target, request, rng, thoroughness, run.threads, run.watch, deadline)
     chains = np.vstack([each.chain.where(each.target)[0] for each in contexts])
     census = Census(constrained, effort)

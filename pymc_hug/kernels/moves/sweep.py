@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pymc_hug.core.state import Manifold
+from pymc_hug.kernels.descriptor import FUNCTION, MODEL
 from pymc_hug.kernels.moves.move import Move, Tally
 from pymc_hug.kernels.normals import find_normals
 from pymc_hug.kernels.randomness import Stream
 from pymc_hug.kernels.state import Workspace
-from pymc_hug.kernels.sweep import FUNCTION, MODEL
 from pymc_hug.runtime.jit import part
 from pymc_hug.runtime.pointer import ADDRESS, SWEEP, at, visit
 

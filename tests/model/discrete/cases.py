@@ -121,10 +121,18 @@ def nothing_continuous():
     return {"z": (range(16), METROPOLIS)}
 
 
+def parities():
+    """No change of one entry is possible, and exchanges keep each variable's total."""
+    a, b = pm.Categorical("a", [0.5, 0.3, 0.2], shape=3), pm.Poisson("b", 0.3)
+    pm.Potential("even", pt.switch((a.sum() + b) % 2, -np.inf, 0) - a.prod())
+    pm.Normal("y", pm.Normal("x") + a.sum() - b, observed=2.0)
+    return {"a": (range(3), GIBBS), "b": (range(9), METROPOLIS)}
+
+
 CASES = [
     *(mixture, occupancy, spike_and_slab, grouped_binomials, change_points, markov_chain),
     *(indicators, hidden_counts, other_counts, imputed, multinomial, fixed_total),
-    *(nothing_continuous, switching_autoregression, many_states, ring),
+    *(nothing_continuous, switching_autoregression, many_states, ring, parities),
 ]
 
 

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from pymc_hug import HugHop, diagnose
 from pymc_hug.adaptation.visits import Visits
+from tests import enumerated, oracle
 from tests.helpers import LIMIT, sample, sample_in_threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:A HugHop chain")
@@ -186,8 +187,9 @@ def test_chains_start_at_different_values_unless_the_user_has_chosen_them():
     with pm.Model():
         observed_sum()
         step = HugHop(discrete=True)
+        options = {"chains": 8, "tune": 1, "draws": 1, "discard_tuned_samples": False}
         first, given = (
-            sample_in_threads(step, chains=8, tune=1, draws=1, initvals=start).posterior["a"]
+            sample_in_threads(step, initvals=start, **options).warmup_posterior["a"]
             for start in (None, {"a": 3, "b": 7})
         )
     assert np.ptp(first.values) > 0
@@ -202,6 +204,17 @@ def test_pilots_keep_within_max_evals_and_are_counted():
         )
     assert "locked" in findings(idata)
     assert idata.warmup_sample_stats["n_steps"].max() <= 90
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "seed",
+    [400017, 400037, 400047, 400041],
+    ids=["a spike whose ℓ dips", "a parity", "a parity of two variables", "one start in hundreds"],
+)
+def test_models_on_which_all_chains_agreed_on_a_part(seed):
+    model, _, exact = enumerated.model_and_draws(seed)
+    assert oracle.verdict(sample_in_threads(None, seed, model=model), model, exact)[0]
 
 
 def test_visits_know_each_value_in_a_narrow_range():

@@ -8,6 +8,7 @@ import pytest
 
 from pymc_hug import HugHop, diagnose
 from pymc_hug.core.state import VALUES
+from pymc_hug.kernels import descriptor
 from pymc_hug.kernels.sweeper import Colouring
 from tests.helpers import LIMIT, assert_mean, sample, sample_in_threads
 from tests.model.discrete import cases
@@ -60,17 +61,19 @@ def test_so_does_the_step(case):
     assert_law(sample(HugHop(model=model, discrete=True), model=model), *law)
 
 
-def largest_shift_by_a_sweep(case, n=4000):
+def largest_shift_by_a_sweep(case, n=4000, spoil=lambda sweeper: None):
     """From exact draws, in standard errors."""
     model, _, names, rows, weights = solved(case)
     sampler, rng = HugHop(model=model, discrete=True).sampler, np.random.default_rng(1)
     target = sampler.target(point := model.initial_point())
     position, d = sampler.start(target, point, rng, False).chain.position, names.count("x")
+    spoil(target.sweeper)
     before = rows[rng.choice(len(rows), n, p=weights)]
     after = before.copy()
     target.sweeper.prepare(position, rng, False)
     for row in after:
         position.x[:d], position.discrete[VALUES] = row[:d], row[d:]
+        target.sweeper.load(position)
         target.sweeper.sweep(target.handle, position)
         row[d:] = position.discrete[VALUES]
     change = features(after) - features(before)
@@ -95,6 +98,17 @@ def test_that_fails_when_a_term_is_dropped(case, monkeypatch):
 
     monkeypatch.setattr(Colouring, "of", without_each_first_term)
     assert largest_shift_by_a_sweep(case) > LIMIT
+
+
+def test_and_when_joint_changes_are_accepted_without_their_ratio():
+    unread = np.zeros(9)
+
+    def hide_them_from_the_model(sweeper):
+        rows = sweeper._descriptor[descriptor.HEADER :].reshape(-1, descriptor.ROW)
+        rows[:, descriptor.INPUT] = unread.ctypes.data
+
+    assert largest_shift_by_a_sweep(cases.parities) < LIMIT
+    assert largest_shift_by_a_sweep(cases.parities, spoil=hide_them_from_the_model) > LIMIT
 
 
 @pytest.mark.long

@@ -158,7 +158,7 @@ def test_many_discrete_entries_can_hold_one_that_is_summed_out():
 @pytest.mark.filterwarnings("ignore:A HugHop chain")
 def test_an_indicator_that_barely_mixes_is_named():
     with pm.Model():
-        z = pm.Bernoulli("z", 0.5, shape=3)
+        z = pm.Bernoulli("z", 0.5, shape=5)  # more than change at once
         pm.Potential("glue", -4.5 * abs(z - pt.roll(z, 1)).sum())
         pm.Normal("x")
         report = diagnose(sample_in_threads(HugHop(discrete=True, max_evals=20)))
