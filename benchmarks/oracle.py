@@ -59,7 +59,7 @@ def judge(kind: str, seed: int) -> timing.Row:
 
 def main() -> None:
     parser = timing.parser(__doc__, seeds=150)
-    parser.add_argument("--first-seed", type=int, default=400_000, help="nothing was tuned on it")
+    parser.add_argument("--first-seed", type=int, default=500_000, help="nothing was tuned on it")
     given = parser.parse_args()
     given.output.mkdir(parents=True, exist_ok=True)
     path = given.output / f"oracle {given.first_seed}.jsonl"

@@ -11,6 +11,10 @@ _FOLDER = OUTPUT / "references"  # They depend on no build of ours.
 # Its lengths have inverse-gamma tails and its heights Student's, so their squares have no variance.
 HEAVY_TAILED = ("mcycle_gp-accel_gp",)
 _CORRELATED = "rstan_downloads-prophet"
+_STARTS = {  # From the default ones, chains never leave or have no gradient.
+    "mcycle_gp-accel_gp": {"sdgp_sigma_1": 0.5},
+    "lsat_data-lsat_model": {"beta": 1.0},
+}
 _USUAL = {"tune": 1000, "draws": 2500, "target_accept": 0.95}
 _SHORTER = {  # where 1,000 draws take minutes
     "sat-hier_2pl": {"tune": 500, "draws": 1000, "target_accept": 0.9},
@@ -26,8 +30,7 @@ def reference(name: str) -> dict[str, np.ndarray]:
     """Made once, and kept."""
     if not (path := _FOLDER / f"{name}.npz").exists():
         model = POSTERIORS[name]()
-        # From the default start, the noise of that model is absurd and chains never leave.
-        start = {"initial_points": {"sdgp_sigma_1": 0.5}} if name in HEAVY_TAILED else {}
+        start = {"initial_points": _STARTS[name]} if name in _STARTS else {}
         run = samplers.nutpie_nuts(
             model, CORES, "low_rank" if name == _CORRELATED else "diag", **start
         )
