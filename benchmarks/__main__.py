@@ -1,4 +1,4 @@
-"""Every figure of the manual, from one build on one machine. It needs PyMC 6, and about three hours.
+"""Every figure of the manual, from one build on one machine. It takes some hours, on PyMC 6.
 
 Each benchmark writes its tables to a Markdown file in the output folder. After an interruption, the
 same command goes on: it skips those that have ended, and the timed runs that the others have made.
