@@ -39,7 +39,7 @@ def verdict(run: timing.Row, found: float) -> str:
 def main() -> None:
     parser = timing.parser(__doc__)
     parser.add_argument("--targets", nargs="*", default=[f.__name__ for f in demanding.ANALYSES])
-    parser.add_argument("--limit", type=float, default=60, help="seconds for a run of nutpie")
+    parser.add_argument("--limit", type=float, default=180, help="seconds for a run of nutpie")
     given = parser.parse_args()
     path = given.output / "analyses.jsonl"
     peers = {t: timing.BY_HAND if t == "hmm" else "nutpie" for t in given.targets}

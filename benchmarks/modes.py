@@ -2,6 +2,7 @@
 
 import sys
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,14 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 import pymc_hug
-from benchmarks import scores, timing
+from benchmarks import CORES, scores, timing
 from pymc_hug.diagnostics.ess_rhat import ess_of_means
 from tests.evidences import EVIDENCES, conjugate_regression
 from tests.multimodal import POSTERIORS, Truth
 
 OURS, SMC, NAUTILUS = "sample()", "sample_smc", "nautilus"
 FOR_NAUTILUS = ("two_wells", "aliases", "two_rates", "eggbox", "signs")  # with independent priors
+ONE_MODE = ("eight_schools", "kidiq", "gp_poisson", "dugongs", "radon", "volatility")
 
 
 def ours(truth: Truth | None, seed: int, cores: int) -> xr.DataTree:
@@ -120,7 +122,22 @@ def report(rows: list[timing.Row]) -> None:
             share = np.median(column(rows, target, "bridge_share"))
             table.append([target, errors.max(), np.median(standard), reliable.sum(), share])
     scores.print_table(["Model", "Largest error", "Its SE", "Reliable", "Share of fit"], table)
-    print(f"Of {len(covered)} intervals of 95%, {np.mean(covered):.1%} cover the exact value.")
+    print(f"Of {len(covered)} intervals of 95%, {np.mean(covered):.1%} cover the exact value.\n")
+
+
+def needless_surveys(seeds: int) -> None:
+    """Mean seconds on compiled models that have one main mode, since few seeds start a survey."""
+    settings, table = ("local", "auto", "search"), []
+    first_run(OURS, CORES)
+    for target in ONE_MODE:
+        step, seconds = pymc_hug.HugHop(model=timing.build(target)), np.zeros(len(settings))
+        scores.sample_in_threads(step, 0, cores=CORES, modes="search")
+        for seed, (index, modes) in product(range(1, seeds + 1), enumerate(settings)):
+            start = time.perf_counter()
+            scores.sample_in_threads(step, seed, cores=CORES, modes=modes)
+            seconds[index] += (time.perf_counter() - start) / seeds
+        table.append([target, *seconds])
+    scores.print_table(["Seconds", *settings], table)
 
 
 def radiata_pine(path: Path) -> None:
@@ -153,7 +170,8 @@ def main() -> None:
     }
     timing.collect(path, peers, given.peer_seeds, *options)
     timing.collect(path, {target: [OURS] for target in given.targets}, given.seeds, *options)
-    return report(timing.read(path))
+    report(timing.read(path))
+    return needless_surveys(given.seeds)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,6 @@ _STARTS = {  # From the default ones, chains never leave or have no gradient.
 }
 _USUAL = {"tune": 1000, "draws": 2500, "target_accept": 0.95}
 _SHORTER = {  # where 1,000 draws take minutes
-    "sat-hier_2pl": {"tune": 500, "draws": 1000, "target_accept": 0.9},
     "ovarian-logistic_regression_rhs": {"tune": 500, "draws": 2000, "target_accept": 0.9},
 }
 
