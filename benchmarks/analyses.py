@@ -1,7 +1,8 @@
 """Demanding analyses: the wait, the ESS, and whether each run is right, flagged or neither.
 
-One run of nutpie is both the peer and the reference. Exits with an error if a run of ours disagrees
-with it and is not flagged.
+The peer is one run of nutpie. That is the reference too, unless it mixes poorly; then nutpie gets
+more draws, more chains or another form of the model. Exits with an error if a run of ours disagrees
+with its reference and is not flagged.
 """
 
 import sys
@@ -9,23 +10,51 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import demanding, references, scores, timing
+from benchmarks import CORES, OUTPUT, demanding, references, samplers, scores, timing
 from benchmarks.speed_report import OURS, Results
 
 _OUR_LIMIT = 120  # seconds
 _LEAST_ESS = 50  # of a reference, whose own standard errors are allowed for
-_LOWER = 2  # deviations of ℓ. A chain that lies further below ours is in a minor mode.
+_LOWER = 0.5  # deviations of ℓ. A chain that lies further below the best is in a minor mode.
+_REFERENCES = {  # the model, and the options for nutpie
+    "hsgp": ("hsgp", {"draws": 4000}),
+    "local_trend": ("local_trend_by_hand", {"draws": 2000, "target_accept": 0.95}),
+    "sv_ar": ("sv_ar", {"draws": 12_000}),
+    "bym2": ("bym2", {"draws": 10_000}),
+    "lkj": ("lkj_by_hand", {"draws": 2000, "target_accept": 0.95}),
+    "gmm": ("gmm", {"chains": 24}),
+    "factor": ("factor", {"chains": 64}),
+    "periodic": ("periodic", {"chains": 400}),
+}
 
 
-def error(ours: np.ndarray, path: Path) -> float:
-    """Against the peer's draws in `path`, or NaN if they are no reference. Column 0 is ℓ."""
-    if not path.exists():
-        return np.nan
-    theirs, lp = np.load(path), ours[..., 0]
-    theirs = theirs[theirs[..., 0].mean(axis=1) > lp.mean() - _LOWER * lp.std(), :, 1:]
-    if not len(theirs) or not scores.worst_ess(theirs) > _LEAST_ESS:
-        return np.nan
-    return references.quantile_error(ours[..., 1:], *references.quantiles(theirs))
+def better_reference(target: str) -> Path:
+    """Made once, and kept, since it depends on no build of ours."""
+    if not (path := OUTPUT / "references" / f"{target}.npz").exists():
+        form, options = _REFERENCES[target]
+        result = samplers.nutpie_nuts(timing.build(form), CORES)(0, **options)
+        lp = result.sample_stats["logp"].values
+        best = lp[lp.mean(axis=1).argmax()]
+        kept = lp.mean(axis=1) > best.mean() - _LOWER * best.std()
+        names = [rv.name for rv in timing.build(target).free_RVs if rv.name in result.posterior]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **{name: x[kept] for name, x in timing.compared(result, names).items()})
+    return path
+
+
+def errors_of(runs: list[timing.Row], path: Path, reference: Path) -> list[float]:
+    """The largest in any quantile, in standard errors; NaN without draws or a usable reference."""
+    errors = [np.nan] * len(runs)
+    if not reference.exists():
+        return errors
+    known = dict(np.load(reference))
+    if scores.worst_ess(theirs := np.dstack(list(known.values()))) > _LEAST_ESS:
+        for index, run in enumerate(runs):
+            if "checks" in run:
+                with np.load(timing.draws_of(path, run)) as ours:
+                    draws = np.dstack([ours[name] for name in known])
+                errors[index] = references.quantile_error(draws, *references.quantiles(theirs))
+    return errors
 
 
 def verdict(run: timing.Row, found: float) -> str:
@@ -48,12 +77,9 @@ def main() -> None:
     results, table = Results(timing.read(path)), []
     for target, peer in peers.items():
         runs, (theirs,) = results.runs(target, OURS), results.runs(target, peer)
-        errors = [
-            error(np.load(timing.draws_of(path, run)), timing.draws_of(path, theirs))
-            if "checks" in run
-            else np.nan
-            for run in runs
-        ]
+        is_poor = target in _REFERENCES
+        reference = better_reference(target) if is_poor else timing.draws_of(path, theirs)
+        errors = errors_of(runs, path, reference)
         verdicts = list(map(verdict, runs, errors))
         said = ", ".join(f"{verdicts.count(each)} {each}" for each in dict.fromkeys(verdicts))
         waits = [results.wait_cell(target, name) for name in (OURS, peer)]

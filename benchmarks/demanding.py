@@ -152,17 +152,41 @@ def hsgp(n=1500):
     return model
 
 
-def local_trend(n=1000):
-    """A local linear trend, written without centring."""
+def _drifting(n):
     rng = default_rng(0)
     drift = rng.normal(0, 0.005, n).cumsum()
-    y = (drift + rng.normal(0, 0.1, n)).cumsum() + rng.normal(0, 0.5, n)
+    return (drift + rng.normal(0, 0.1, n)).cumsum() + rng.normal(0, 0.5, n)
+
+
+def local_trend(n=1000):
+    """A local linear trend, written without centring."""
     with pm.Model() as model:
         bends = pm.HalfNormal("s_slope", 0.02) * pm.Normal("z_slope", shape=n)
         slope = pm.Deterministic("slope", pt.cumsum(bends))
         steps = slope + pm.HalfNormal("s_level", 0.5) * pm.Normal("z_level", shape=n)
         level = pm.Deterministic("level", pm.Normal("start", 0, 5) + pt.cumsum(steps))
-        pm.Normal("y", level, pm.HalfNormal("noise"), observed=y)
+        pm.Normal("y", level, pm.HalfNormal("noise"), observed=_drifting(n))
+    return model
+
+
+def local_trend_by_hand(n=1000):
+    """The same for NUTS, with the path integrated out by a Kalman filter."""
+
+    def update(y, level, slope, ll, ls, ss, bend, shock, noise):
+        """`ll`, `ls` and `ss` are the covariances of the level and the slope."""
+        ss = ss + bend
+        ll, ls, error = ll + 2 * ls + ss + shock, ls + ss, y - level - slope
+        total = ll + noise
+        means = level + slope + ll * error / total, slope + ls * error / total
+        covariances = ll * noise / total, ls * noise / total, ss - ls**2 / total
+        return *means, *covariances, -(pt.log(total) + error**2 / total) / 2
+
+    with pm.Model() as model:
+        priors = {"s_slope": 0.02, "s_level": 0.5, "noise": 1}
+        variances = [pm.HalfNormal(name, scale) ** 2 for name, scale in priors.items()]
+        first = [pm.Normal("start", 0, 5), *pt.zeros(4), None]
+        *_, fits = pytensor.scan(update, _drifting(n), first, variances, return_updates=False)
+        pm.Potential("y", fits.sum())
     return model
 
 
@@ -196,7 +220,7 @@ def bym2(side=20):
     return model
 
 
-def lkj(groups=60, n=1200):
+def lkj(groups=60, n=1200, centred=True):
     """Four correlated effects, two of which are nearly absent."""
     rng, group, sizes = default_rng(0), np.arange(n) % groups, np.array([1, 0.5, 0.1, 0.02])
     design = np.c_[np.ones(n), default_rng(0).normal(size=(n, 3))]
@@ -206,9 +230,17 @@ def lkj(groups=60, n=1200):
     with pm.Model() as model:
         root = pm.LKJCholeskyCov("L", n=4, eta=2, sd_dist=pm.Exponential.dist(1, shape=4))[0]
         mean = pm.Normal("mu", 0, 1.5, shape=4)
-        effects = pm.MvNormal("effects", mean, chol=root, shape=(groups, 4))
+        if centred:
+            effects = pm.MvNormal("effects", mean, chol=root, shape=(groups, 4))
+        else:
+            effects = pm.Deterministic("effects", mean + pm.Normal("z", shape=(groups, 4)) @ root.T)
         pm.Bernoulli("y", logit_p=(design * effects[group]).sum(1), observed=y)
     return model
+
+
+def lkj_by_hand():
+    """The same for NUTS, without centring."""
+    return lkj(centred=False)
 
 
 def gmm(n=600):
@@ -282,3 +314,4 @@ ANALYSES = (
     *(gp_latent, hsgp, local_trend, sv_ar, bym2, lkj),
     *(gmm, factor, periodic, dp, sparse),
 )
+BY_HAND = (hmm_by_hand, local_trend_by_hand, lkj_by_hand)

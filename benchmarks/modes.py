@@ -49,7 +49,7 @@ def nautilus(truth: Truth | None, seed: int, cores: int) -> xr.DataTree:
         lambda u: u, lambda u: float(likelihood(u)), int(ends[-1]), seed=seed
     )
     sampler.run()
-    draws = zip(*map(pm.compile([cube], quantiles), sampler.posterior(True)[0][:4000]), strict=True)
+    draws = zip(*map(pm.compile([cube], quantiles), sampler.posterior(True)[0]), strict=True)
     arrays = {
         rv.name: xr.DataArray(np.array(each)[None]) for rv, each in zip(rvs, draws, strict=True)
     }

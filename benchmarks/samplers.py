@@ -64,7 +64,7 @@ def nutpie_nuts(model: pm.Model, cores: int, adaptation: str = "diag", **compili
 
     compiled = nutpie.compile_pymc_model(model, **compiling) if compiling else for_nutpie(model)
     options = {"chains": CHAINS, "cores": cores, "adaptation": adaptation, "progress_bar": False}
-    return lambda seed, checks=False, **more: nutpie.sample(compiled, seed=seed, **options, **more)
+    return lambda seed, checks=False, **more: nutpie.sample(compiled, seed=seed, **options | more)
 
 
 SAMPLERS: dict[str, Callable[[pm.Model, int], Run]] = {

@@ -44,7 +44,7 @@ from tests import models
 
 Row, Plan = dict[str, Any], dict[str, list[str]]
 Limits = float | dict[str, float]  # seconds for a run, which may depend on the sampler
-_ANALYSES = {each.__name__: each for each in (*demanding.ANALYSES, demanding.hmm_by_hand)}
+_ANALYSES = {each.__name__: each for each in (*demanding.ANALYSES, *demanding.BY_HAND)}
 _POSTERIORS = POSTERIORS | NATURAL
 _COMPARED = 10  # entries of each variable of an analysis
 _CANNOT_START = (
@@ -67,8 +67,14 @@ def parser(description: str, seeds: int | None = 3) -> argparse.ArgumentParser:
 
 
 def draws_of(path: Path, row: Row) -> Path:
-    """Where a run of an analysis leaves ℓ and some of its parameters."""
-    return path.with_name(f"{row['target']} {row['sampler']} {row['seed']}.npy")
+    """Where a run of an analysis leaves what is `compared`."""
+    return path.with_name(f"{row['target']} {row['sampler']} {row['seed']}.npz")
+
+
+def compared(result: Any, names: list[str]) -> dict[str, np.ndarray]:
+    """Evenly spaced entries of each variable, as (chain, draw, entry)."""
+    entries = {name: scores.parameters(result, [name]) for name in names}
+    return {name: x[..., :: 1 + x.shape[-1] // _COMPARED] for name, x in entries.items()}
 
 
 def read(path: Path) -> list[Row]:
@@ -130,9 +136,7 @@ def _measure(row: Row, cores: int, model: pm.Model | None = None, compiling: flo
         row["checks"] = references.check(result, _largest_error(target, result))
     names = [model.values_to_rvs[variable].name for variable in model.continuous_value_vars]
     if target in _ANALYSES:
-        columns = [scores.parameters(result, [each]) for each in sorted(names)]
-        lp = result.sample_stats["lp" if "checks" in row else "logp"].values
-        row["draws"] = np.dstack([lp, *(c[..., :: 1 + c.shape[-1] // _COMPARED] for c in columns)])
+        row["draws"] = compared(result, names)
     return row | samplers.score(result, names)
 
 
@@ -169,7 +173,7 @@ def _leave() -> None:
 def _record(path: Path, row: Row, limits: Limits, measure: Callable[[Row], Row]) -> None:
     def finish(row: Row) -> None:
         if "draws" in row:
-            np.save(draws_of(path, row), row.pop("draws"))
+            np.savez(draws_of(path, row), **row.pop("draws"))
         with path.open("a") as out:
             out.write(json.dumps(row) + "\n")
         _leave()
