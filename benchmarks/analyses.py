@@ -17,7 +17,7 @@ _OUR_LIMIT = 120  # seconds
 _LEAST_ESS = 50  # of a reference, whose own standard errors are allowed for
 _LOWER = 0.5  # deviations of ℓ. A chain that lies further below the best is in a minor mode.
 _REFERENCES = {  # the model, and the options for nutpie
-    "hsgp": ("hsgp", {"draws": 4000}),
+    "hsgp": ("hsgp", {"draws": 3000, "target_accept": 0.995}),  # By default it misses a tail.
     "local_trend": ("local_trend_by_hand", {"draws": 2000, "target_accept": 0.95}),
     "sv_ar": ("sv_ar", {"draws": 12_000}),
     "bym2": ("bym2", {"draws": 10_000}),
@@ -34,8 +34,11 @@ def better_reference(target: str) -> Path:
         form, options = _REFERENCES[target]
         result = samplers.nutpie_nuts(timing.build(form), CORES)(0, **options)
         lp = result.sample_stats["logp"].values
-        best = lp[lp.mean(axis=1).argmax()]
-        kept = lp.mean(axis=1) > best.mean() - _LOWER * best.std()
+        moving = np.array([scores.worst_ess(each[None]) > _LEAST_ESS for each in lp])
+        best = max(lp[moving], key=np.mean)
+        kept = moving & (lp.mean(axis=1) > best.mean() - _LOWER * best.std())
+        divergences = int(result.sample_stats["diverging"][kept].sum())
+        print(f"{form}: {kept.sum()} chains, {divergences} divergences", file=sys.stderr)
         names = [rv.name for rv in timing.build(target).free_RVs if rv.name in result.posterior]
         path.parent.mkdir(parents=True, exist_ok=True)
         np.savez(path, **{name: x[kept] for name, x in timing.compared(result, names).items()})

@@ -220,27 +220,36 @@ def bym2(side=20):
     return model
 
 
-def lkj(groups=60, n=1200, centred=True):
-    """Four correlated effects, two of which are nearly absent."""
+def _add_outcomes(effects, groups, n):
     rng, group, sizes = default_rng(0), np.arange(n) % groups, np.array([1, 0.5, 0.1, 0.02])
     design = np.c_[np.ones(n), default_rng(0).normal(size=(n, 3))]
     covariance = (0.5 * np.eye(4) + 0.5) * np.outer(sizes, sizes)
     truth = rng.multivariate_normal([0, 0.5, -0.5, 0], covariance, groups)
     y = rng.binomial(1, special.expit((design * truth[group]).sum(1)))
+    pm.Bernoulli("y", logit_p=(design * effects[group]).sum(1), observed=y)
+
+
+def lkj(groups=60, n=1200):
+    """Four correlated effects, two of which are nearly absent."""
     with pm.Model() as model:
         root = pm.LKJCholeskyCov("L", n=4, eta=2, sd_dist=pm.Exponential.dist(1, shape=4))[0]
         mean = pm.Normal("mu", 0, 1.5, shape=4)
-        if centred:
-            effects = pm.MvNormal("effects", mean, chol=root, shape=(groups, 4))
-        else:
-            effects = pm.Deterministic("effects", mean + pm.Normal("z", shape=(groups, 4)) @ root.T)
-        pm.Bernoulli("y", logit_p=(design * effects[group]).sum(1), observed=y)
+        _add_outcomes(pm.MvNormal("effects", mean, chol=root, shape=(groups, 4)), groups, n)
     return model
 
 
-def lkj_by_hand():
-    """The same for NUTS, without centring."""
-    return lkj(centred=False)
+def lkj_by_hand(groups=60, n=1200):
+    """The same for NUTS: not centred, and written in deviations and partial correlations."""
+    below = np.tril_indices(4, -1)
+    with pm.Model() as model:
+        shapes = 3 - below[1] / 2
+        partial = pt.zeros((4, 4))[below].set(2 * pm.Beta("partial", shapes, shapes) - 1)
+        left = pt.exp(pt.log1p(-(partial**2)) @ np.triu(np.ones((4, 4)), 1) / 2)
+        root = pm.Exponential("deviations", 1, shape=4)[:, None] * (partial + np.eye(4)) * left
+        pm.Deterministic("L", root[np.tril_indices(4)])
+        effects = pm.Normal("mu", 0, 1.5, shape=4) + pm.Normal("z", shape=(groups, 4)) @ root.T
+        _add_outcomes(pm.Deterministic("effects", effects), groups, n)
+    return model
 
 
 def gmm(n=600):
