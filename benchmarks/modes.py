@@ -49,7 +49,8 @@ def nautilus(truth: Truth | None, seed: int, cores: int) -> xr.DataTree:
         lambda u: u, lambda u: float(likelihood(u)), int(ends[-1]), seed=seed
     )
     sampler.run()
-    draws = zip(*map(pm.compile([cube], quantiles), sampler.posterior(True)[0]), strict=True)
+    points = sampler.posterior(equal_weight=True)[0]
+    draws = zip(*map(pm.compile([cube], quantiles), points), strict=True)
     arrays = {
         rv.name: xr.DataArray(np.array(each)[None]) for rv, each in zip(rvs, draws, strict=True)
     }
@@ -156,7 +157,7 @@ def main() -> None:
     parser = timing.parser(__doc__, seeds=10)
     parser.add_argument("--targets", nargs="*", default=[*POSTERIORS, *EVIDENCES])
     parser.add_argument("--peer-seeds", type=int, default=1)
-    parser.add_argument("--limit", type=float, default=30, help="seconds for a run")
+    parser.add_argument("--limit", type=float, default=90, help="seconds for a run")
     parser.add_argument("--radiata", type=Path, help="a CSV file of Williams's data, to fit alone")
     given = parser.parse_args()
     if given.radiata:
