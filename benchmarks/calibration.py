@@ -150,7 +150,10 @@ def batch(case, entry: str, first: int, folder: Path) -> np.ndarray:
 
 
 def main() -> None:
-    given = timing.parser(__doc__, seeds=200).parse_args()
+    parser = timing.parser(__doc__, seeds=200)
+    parser.add_argument("--first", type=int, default=0, help="replication, for a fresh set of them")
+    parser.add_argument("--runs", nargs="+", help='some rows, such as "walk, pm.sample"')
+    given = parser.parse_args()
     (folder := given.output / "ranks").mkdir(parents=True, exist_ok=True)
     sizes = {(case, entry): given.seeds for case in CASES for entry in scores.ENTRIES}
     sizes |= {(discrete, entry): given.seeds // 2 for entry in scores.ENTRIES}  # It is slow.
@@ -158,13 +161,15 @@ def main() -> None:
     sizes[hierarchy, BROKEN] = 2 * BATCH
     with ProcessPoolExecutor(CORES) as pool:
         jobs = {
-            key: [pool.submit(batch, *key, first, folder) for first in range(0, size, BATCH)]
-            for key, size in sizes.items()
+            name: [
+                pool.submit(batch, case, entry, given.first + start, folder)
+                for start in range(0, size, BATCH)
+            ]
+            for (case, entry), size in sizes.items()
+            for name in [f"{case.__name__}, {entry}"]
+            if not given.runs or name in given.runs or entry == BROKEN
         }
-        found = {
-            f"{case.__name__}, {entry}": np.vstack([job.result() for job in parts])
-            for (case, entry), parts in jobs.items()
-        }
+        found = {name: np.vstack([job.result() for job in parts]) for name, parts in jobs.items()}
     *sound, broken = ranks.report(found, KEPT, given.output / "calibration.png")
     passed = min(sound) * len(sound) > 0.01 > broken
     sys.exit(0 if passed else "Uniformity is rejected, or the broken sampler was not caught.")
