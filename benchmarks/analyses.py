@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import CORES, OUTPUT, demanding, references, samplers, scores, timing
 from benchmarks.speed_report import OURS, Results
 
-_OUR_LIMIT = 120  # seconds
+_OUR_LIMIT = 300  # seconds
 _LEAST_ESS = 50  # of a reference, whose own standard errors are allowed for
 _LOWER = 0.5  # deviations of ℓ. A chain that lies further below the best is in a minor mode.
 _REFERENCES = {  # the model, and the options for nutpie
